@@ -1,0 +1,1 @@
+"""Trunkline: several OpenFlow domains as one network that uses every trunk."""

@@ -1,0 +1,1 @@
+"""The domain controller: discovers, learns and measures, and programs its own switches."""

@@ -1,0 +1,1 @@
+"""The root coordinator: joins the domains, grants mastership, plans and rolls out."""

@@ -1,0 +1,1 @@
+"""What switches hold and what they do with it: the pipeline and a packet walker."""

@@ -1,0 +1,1 @@
+"""Emulated networks on Mininet and Open vSwitch, with traffic and faults."""

@@ -1,0 +1,1 @@
+"""The frozen types that every other package speaks in. Imports nothing else of Trunkline."""

@@ -1,0 +1,1 @@
+"""Routing policies, the solvers they share, and the plug-in registry."""

@@ -1,0 +1,1 @@
+"""gRPC plumbing: conversion between the model and protobuf, channels and credentials."""
