@@ -1,0 +1,62 @@
+"""What a plan does to the network: the load on its links, and the switches left unreachable."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from trunkline.model.plan import Pair, Plan, Situation
+from trunkline.model.topology import Path, Port
+from trunkline.model.traffic import Demand, Flow
+from trunkline.policies.drains import cut_off
+from trunkline.policies.graph import Floats, Graph
+
+__all__ = ["carried_bps", "cut_off", "link_loads", "max_utilization", "unplaced_bps"]
+
+
+def link_loads(situation: Situation, plan: Plan) -> dict[Port, float]:
+    """The bit/s on every link direction, with what the network has reserved on it.
+
+    Pins and placed flows count on their paths, and the rest of each demand by its routes' shares.
+    Traffic without a route, or whose route has lost a link, is left out.
+    """
+    graph = Graph(situation.network)
+    load_bps = graph.reserved_bps + carried_bps(graph, situation, plan)
+    return dict(zip(graph.ports, load_bps.tolist(), strict=True))
+
+
+def max_utilization(situation: Situation, plan: Plan) -> float:
+    """The load of the fullest link direction, as a part of its capacity."""
+    links = situation.network.links
+    loads = link_loads(situation, plan).items()
+    return max((load / links[port].capacity_bps for port, load in loads if load), default=0.0)
+
+
+def carried_bps(graph: Graph, situation: Situation, plan: Plan) -> Floats:
+    """The load that the situation's traffic puts on each link of ``graph``."""
+    placed = [flow for flow in situation.flows if flow.key in plan.flows]
+    paths: list[Path] = [plan.flows[flow.key] for flow in placed]
+    rates_bps = [flow.rate_bps for flow in placed]
+    for name, pin in plan.pins.items():
+        paths.append(pin.path)
+        rates_bps.append(situation.pinned_bps.get(name, 0.0))
+    for pair, rate_bps in unplaced_bps(situation.demands, placed).items():
+        for path, share in plan.routes.get(pair) or plan.routes.get(Pair(pair.src, pair.dst), ()):
+            paths.append(path)
+            rates_bps.append(rate_bps * share)
+    try:
+        return graph.carry(paths, rates_bps)
+    except KeyError:
+        return graph.carry([path if graph.holds(path) else () for path in paths], rates_bps)
+
+
+def unplaced_bps(demands: Iterable[Demand], placed: Iterable[Flow]) -> dict[Pair, float]:
+    """What is left of each pair's demand for its routes, once these flows are taken out."""
+    rest: dict[Pair, float] = defaultdict(float)
+    for demand in demands:
+        rest[Pair(demand.src, demand.dst, demand.traffic_class)] += demand.rate_bps
+    for flow in placed:
+        pair = Pair(flow.src, flow.dst, flow.traffic_class)
+        # Flows and demands are sampled apart, so the flows can add up to more.
+        rest[pair] = max(0.0, rest[pair] - flow.rate_bps)
+    return dict(rest)

@@ -1,0 +1,187 @@
+"""Checks what a policy returned before any of it is used."""
+
+from __future__ import annotations
+
+import math
+import reprlib
+from collections.abc import Mapping, Sequence
+from itertools import chain
+from typing import TypeVar
+
+import numpy as np
+
+from trunkline.model.plan import Pair, Plan, Route, Situation
+from trunkline.model.topology import Network, Path, Port
+from trunkline.model.traffic import BEST_EFFORT, FlowKey
+from trunkline.policies.drains import islands
+from trunkline.policies.graph import Graph
+
+T = TypeVar("T")
+
+_SHARE_TOLERANCE = 1e-6
+#: Paths are checked this many at a time, which bounds the memory that it takes.
+_BATCH = 20_000
+
+
+class InvalidPlanError(Exception):
+    """A plan is unfit for use. The message says how."""
+
+
+def validated(situation: Situation, result: object) -> Plan:
+    """The policy's part of ``result``, in plain types that pickle, or InvalidPlanError."""
+    plan = _expect(result, Plan, "the result")
+    network = situation.network
+    for name in ("routes", "flows", "figures"):
+        if not isinstance(getattr(plan, name), Mapping):
+            raise InvalidPlanError(f"{name} is {reprlib.repr(getattr(plan, name))}, not a dict")
+    asleep = _asleep(network, plan.asleep)
+
+    owners: list[Pair | FlowKey] = []
+    ends: list[Pair] = []
+    paths: list[Path] = []
+    routes = {}
+    for pair, given in plan.routes.items():
+        routes[pair] = _routes(network, pair, given)
+        for route in routes[pair]:
+            owners.append(pair)
+            ends.append(pair)
+            paths.append(route.path)
+    flows = {flow.key: flow for flow in situation.flows}
+    for key, path in plan.flows.items():
+        if _expect(key, FlowKey, "a key of flows") not in flows:
+            raise InvalidPlanError(f"it places {key}, which is not one of the situation's flows")
+        owners.append(key)
+        ends.append(Pair(flows[key].src, flows[key].dst))
+        paths.append(path)
+
+    awake = Graph(network.without(asleep))
+    for start in range(0, len(paths), _BATCH):
+        batch = slice(start, start + _BATCH)
+        if not _all_sound(awake, ends[batch], paths[batch]):
+            for owner, pair, path in zip(owners[batch], ends[batch], paths[batch], strict=True):
+                _check_path(network, asleep, owner, pair, path)
+
+    if not isinstance(plan.notes, tuple | list):
+        raise InvalidPlanError(f"notes is {reprlib.repr(plan.notes)}, not a tuple of strings")
+    return Plan(
+        routes=routes,
+        flows=dict(plan.flows),
+        asleep=asleep,
+        lower_bound=None if plan.lower_bound is None else _number(plan.lower_bound, "lower_bound"),
+        figures={
+            _expect(name, str, "a figure's name"): _number(value, f"the figure {name}")
+            for name, value in plan.figures.items()
+        },
+        notes=tuple(_expect(note, str, "a note") for note in plan.notes),
+        memory=plan.memory,
+    )
+
+
+def _expect(value: object, kind: type[T], what: str) -> T:
+    if not isinstance(value, kind):
+        raise InvalidPlanError(f"{what} is {reprlib.repr(value)}, not a {kind.__name__}")
+    return value
+
+
+def _number(value: object, what: str) -> float:
+    if not isinstance(value, int | float | np.integer | np.floating) or not math.isfinite(value):
+        raise InvalidPlanError(f"{what} is {reprlib.repr(value)}, not a finite number")
+    return float(value)
+
+
+def _name(owner: Pair | FlowKey) -> str:
+    if isinstance(owner, Pair):
+        return f"a route from {owner.src} to {owner.dst}"
+    return f"the path of {owner}"
+
+
+def _routes(network: Network, pair: Pair, given: object) -> tuple[Route, ...]:
+    """A pair's routes, less those with no share. Their paths are checked later, all at once."""
+    src, dst, traffic_class = _expect(pair, Pair, "a key of routes")
+    if src not in network.switches or dst not in network.switches or src == dst:
+        raise InvalidPlanError(f"{_name(pair)} does not join two switches of the network")
+    if traffic_class != BEST_EFFORT:
+        raise InvalidPlanError(f"{_name(pair)} names a class; write Pair(src, dst)")
+    if isinstance(given, Route) or not isinstance(given, tuple | list):
+        raise InvalidPlanError(f"{_name(pair)} is {reprlib.repr(given)}, not a tuple of Routes")
+    routes = []
+    total = 0.0
+    for route in given:
+        if type(route) is not Route or type(route.share) is not float:
+            path, share = _expect(route, Route, _name(pair))
+            route = Route(path, _number(share, f"the share of {_name(pair)}"))
+        if not route.share >= 0:
+            raise InvalidPlanError(f"the share of {_name(pair)} is {route.share}, not from 0 to 1")
+        if route.share:
+            routes.append(route)
+            total += route.share
+    if abs(total - 1) > _SHARE_TOLERANCE:
+        raise InvalidPlanError(f"the shares from {src} to {dst} add up to {total:.7g}, not 1")
+    return tuple(routes)
+
+
+def _all_sound(awake: Graph, ends: Sequence[Pair], paths: Sequence[Path]) -> bool:
+    """Whether `_check_path` would pass all these paths; many times faster than asking it."""
+    if set(map(type, paths)) != {tuple} or set(map(type, chain.from_iterable(paths))) != {Port}:
+        return False
+    try:
+        links, lengths = awake.flatten(paths)
+    except (KeyError, TypeError):
+        return False
+    if not lengths.all():
+        return False
+    src = np.array([awake.node[pair.src] for pair in ends])
+    dst = np.array([awake.node[pair.dst] for pair in ends])
+    last = np.cumsum(lengths) - 1
+    heads = awake.head[links]
+    expected_tails = np.roll(heads, 1)
+    expected_tails[last - lengths + 1] = src
+    offsets = np.arange(len(paths)) * len(awake.dpids)
+    visits = np.sort(np.concatenate([offsets + src, np.repeat(offsets, lengths) + heads]))
+    return bool(
+        (awake.tail[links] == expected_tails).all()
+        and (heads[last] == dst).all()
+        and np.diff(visits).all()
+    )
+
+
+def _check_path(
+    network: Network, asleep: frozenset[Port], owner: Pair | FlowKey, ends: Pair, path: Path
+) -> None:
+    name = _name(owner)
+    visited = [ends.src]
+    for port in _expect(path, tuple, f"the list of ports of {name}"):
+        _check_port(network, port, f"a hop of {name}")
+        if port in asleep:
+            raise InvalidPlanError(f"{name} uses the link at {port}, which the plan puts to sleep")
+        if port.switch != visited[-1]:
+            raise InvalidPlanError(f"{name} leaves by {port} when it is at switch {visited[-1]}")
+        reached = network.links[port].dst.switch
+        if reached in visited:
+            raise InvalidPlanError(f"{name} loops: it comes to switch {reached} twice")
+        visited.append(reached)
+    if visited[-1] != ends.dst or not path:
+        raise InvalidPlanError(f"{name} ends at switch {visited[-1]}, not at {ends.dst}")
+
+
+def _check_port(network: Network, value: object, what: str) -> None:
+    port = _expect(value, Port, what)
+    if not all(isinstance(part, int | np.integer) for part in port) or port not in network.links:
+        raise InvalidPlanError(f"{what} is {port}, where the network has no usable link")
+
+
+def _asleep(network: Network, given: object) -> frozenset[Port]:
+    """Both ends of each sleeping link."""
+    if not isinstance(given, frozenset | set | tuple | list):
+        raise InvalidPlanError(f"asleep is {reprlib.repr(given)}, not a set of Ports")
+    for port in given:
+        _check_port(network, port, "a sleeping port")
+    asleep = frozenset(end for p in given for end in (network.links[p].src, network.links[p].dst))
+    if asleep:
+        before, after = islands(network), islands(network.without(asleep))
+        first: dict[frozenset[int], int] = {}
+        for dpid in network.edge_switches:
+            other = first.setdefault(before[dpid], dpid)
+            if after[dpid] != after[other]:
+                raise InvalidPlanError(f"its sleeping links cut switch {dpid} off from {other}")
+    return asleep
