@@ -10,6 +10,8 @@ import sys
 
 import typer
 
+from trunkline.cli.partition import partition
+from trunkline.cli.plan.command import plan
 from trunkline.model.errors import InputError, TrunklineError
 
 app = typer.Typer(
@@ -18,6 +20,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command()(plan)
+app.command()(partition)
 
 
 @app.callback()

@@ -7,7 +7,7 @@ import re
 import statistics
 import unicodedata
 from collections import Counter, deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TypeVar
@@ -103,8 +103,8 @@ def _position(node: Element) -> tuple[Position, bool] | None:
     Coordinates that cannot be read count as missing: they only refine delays and drawings.
     """
     stated = node.attributes
-    candidates = [
-        ([stated.get("longitude", stated.get("lon")), stated.get("latitude", stated.get("lat"))]),
+    candidates: list[Sequence[str | None]] = [
+        [stated.get("longitude", stated.get("lon")), stated.get("latitude", stated.get("lat"))],
         _words(stated.get("pos", "")),
         [stated.get("x"), stated.get("y")],
     ]

@@ -81,6 +81,16 @@ def read_text(
     return TextFile(name, text, legacy_line)
 
 
+def write_text(path: Path, text: str) -> None:
+    """Write a file that the user named, as UTF-8."""
+    try:
+        path.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(
+            f"{printable(str(path))}: cannot write the file ({error.strerror}); check the path"
+        ) from None
+
+
 def _read_bytes(path: Path, name: str, max_bytes: int) -> bytes:
     try:
         with path.open("rb") as stream:

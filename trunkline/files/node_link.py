@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import accumulate
 from typing import Any
 
@@ -90,7 +90,9 @@ def _text(value: object) -> str:
     return "" if value is None else str(value).strip()
 
 
-def to_node_link(network: Network, demands: Iterable[Demand]) -> dict[str, object]:
+def to_node_link(
+    network: Network, demands: Iterable[Demand], positions: Mapping[int, tuple[float, float]]
+) -> dict[str, object]:
     """A document that reads back with the same datapath ids, ports, capacities and demands."""
     matrix: dict[int, dict[int, float]] = {}
     for demand in demands:
@@ -105,6 +107,7 @@ def to_node_link(network: Network, demands: Iterable[Demand]) -> dict[str, objec
             "has_edge": switch.has_edge,
             "power": switch.power_w,
         }
+        | ({"pos": positions[dpid]} if dpid in positions else {})
         for dpid, switch in network.switches.items()
     ]
     edges = [

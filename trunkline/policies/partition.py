@@ -59,7 +59,8 @@ def partition(network: Network, domains: int) -> dict[int, int]:
         return sum(map(tolerant, sizes)), trunks, sum(map(strict, sizes))
 
     starts = max(1, min(_MOST_STARTS, _SWITCHES_OVER_ALL_STARTS // count))
-    best = sorted(min(map(attempt, range(starts)), key=cost), key=min)
+    best = min(map(attempt, range(starts)), key=cost)
+    best.sort(key=min)
     numbers = {dpid: number for number, part in enumerate(best) for dpid in part}
     return {dpid: numbers[dpid] for dpid in network.switches}
 

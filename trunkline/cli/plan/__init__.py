@@ -1,0 +1,1 @@
+"""``trunkline plan``: runs policies on a topology file, or on a snapshot of the live network."""
