@@ -11,11 +11,11 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, mod
 from pydantic_core import PydanticCustomError
 
 from trunkline.files import units
-from trunkline.files.intent_checks import MAX_ORDER, MAX_PRIORITY, MAX_QUEUE, check_name
+from trunkline.files.intent_checks import MAX_QUEUE, check_name
 from trunkline.files.wording import quoted, suggestion
 from trunkline.model.config import Address
 from trunkline.model.errors import InputError
-from trunkline.model.intent import Between, LinkEnd
+from trunkline.model.intent import MAX_ORDER, MAX_PRIORITY, Between, LinkEnd
 from trunkline.model.topology import Port
 
 #: The type of the validation errors whose message is ours. ``key`` in their context is the key

@@ -11,6 +11,8 @@ from trunkline.model.errors import InputError
 from trunkline.model.intent import (
     MAX_ACCESS_RULES,
     MAX_CLASSES,
+    MAX_ORDER,
+    MAX_PRIORITY,
     MAX_SEGMENTS,
     AccessRule,
     Between,
@@ -26,8 +28,6 @@ from trunkline.model.topology import Port
 from trunkline.model.traffic import BEST_EFFORT, PROTOCOLS
 
 MAX_NAME_LENGTH = 64
-MAX_PRIORITY = 1000
-MAX_ORDER = 1_000_000
 MAX_QUEUE = 0xFFFFFFFE
 
 _PROTOCOLS_WITH_PORTS = {PROTOCOLS[name] for name in ("tcp", "udp", "sctp")}

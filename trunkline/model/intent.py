@@ -10,6 +10,9 @@ from trunkline.model.topology import Port
 MAX_CLASSES = 15
 MAX_SEGMENTS = 64
 MAX_ACCESS_RULES = 1000
+#: Both map onto the 16 bits of an OpenFlow priority.
+MAX_ORDER = 30_000
+MAX_PRIORITY = 1000
 
 
 @dataclass(frozen=True, slots=True)
