@@ -1,0 +1,1 @@
+"""Benchmarks. Each module measures its figures beside their baselines: `python -m benchmarks`."""

@@ -1,0 +1,1 @@
+"""The numerics of the `balanced` policy: weighted splits, their bound, and flow placement."""

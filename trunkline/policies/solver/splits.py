@@ -1,0 +1,203 @@
+"""The weighted splits in force, and when to replace them with better ones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress, repeat
+from operator import itemgetter
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from trunkline.model.plan import Pair, Route
+from trunkline.model.traffic import Demand
+from trunkline.policies.graph import Floats, Graph, Indices, edge_pairs
+from trunkline.policies.solver.gain import is_gain
+from trunkline.policies.solver.optimum import Effort, Optimum, Problem, first_trees, optimize
+from trunkline.policies.solver.routes import Routes, spread_routes, tree_routes
+from trunkline.policies.solver.trees import Forest, Mask, differing
+
+#: Up to this many edge switches, pairs without traffic are spread over their least-hop routes.
+_SPREAD_SWITCHES = 32
+#: Up to this many egresses times links, about 70 switches, a problem is solved to the end.
+_SMALL = 20_000
+_EXACT, _FROM_COLD, _IN_PASSING = Effort(2e-4, levels=8), Effort(0.01, levels=3), Effort(0.025)
+#: A large network's lower levels are looked at again only when its top is this full.
+_NEARLY_FULL = 0.9
+#: Paths are shortened if that saves this part of all load, or after a link has come up.
+_SHORTER = 0.1
+
+
+class Fabric:
+    """A graph, and what follows from it alone."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.narrowest_bps = float(graph.capacity_bps.min())
+        self.spreads = len(graph.network.edge_switches) <= _SPREAD_SWITCHES
+
+    @cached_property
+    def connected(self) -> Mask:
+        """The pairs of different switches that have a path."""
+        graph, size = self.graph, len(self.graph.dpids)
+        links = csr_array((graph.capacity_bps, (graph.tail, graph.head)), shape=(size, size))
+        island = connected_components(links, connection="strong")[1]
+        connected: Mask = (island[:, None] == island) & ~np.eye(size, dtype=bool)
+        return connected
+
+    @cached_property
+    def spread(self) -> Routes:
+        """The routes of the pairs that are not tuned. On a large network the planner adds them."""
+        return spread_routes(self.graph, edge_pairs(self.graph.network)) if self.spreads else {}
+
+    def nodes(self, dpids: Iterable[int]) -> Indices:
+        """The switches' numbers. Those that the graph lacks share the one after its last."""
+        return np.fromiter(map(self.graph.node.get, dpids, repeat(len(self.graph.dpids))), np.intp)
+
+    def matrix(self, demands: Sequence[Demand]) -> Floats:
+        """The rates, ``[egress, ingress]``, less those that have no path."""
+        size = len(self.graph.dpids)
+        cell = self.nodes([d.dst for d in demands]) * (size + 1) + self.nodes(
+            [d.src for d in demands]
+        )
+        rate_bps = np.array([demand.rate_bps for demand in demands], dtype=float)
+        total_bps = np.bincount(cell, rate_bps, (size + 1) ** 2).reshape(size + 1, size + 1)
+        return np.where(self.connected, total_bps[:size, :size], 0.0)
+
+
+@dataclass(frozen=True)
+class Splits:
+    """The pairs in ``tuned`` follow the trees of ``optimum``, and the others the fabric's spread.
+
+    ``solved_at`` is each link's utilization when these splits were last weighed against an optimum.
+    """
+
+    fabric: Fabric
+    optimum: Optimum
+    tuned: Mask
+    solved_at: Floats
+
+    @classmethod
+    def untuned(cls, fabric: Fabric) -> Splits:
+        """The splits of a network that has seen no traffic."""
+        size, zeros = len(fabric.graph.dpids), np.zeros(len(fabric.graph.links))
+        trees = Forest(np.empty(0, np.intp), np.empty((0, size), np.intp), np.empty(0))
+        return cls(fabric, Optimum(trees, 0.0, zeros), np.zeros((size, size), dtype=bool), zeros)
+
+    def covering(self, demand_bps: Floats) -> Splits:
+        """The same splits, with a way for all of this traffic."""
+        graph, active = self.fabric.graph, demand_bps > 0
+        if self.fabric.spreads:
+            spread = np.zeros_like(active)
+            edges = [graph.node[dpid] for dpid in graph.network.edge_switches]
+            spread[np.ix_(edges, edges)] = True
+            tuned = active & (self.tuned | ~spread)
+        else:
+            tuned = active | (self.tuned & self.fabric.connected)
+        trees = self.optimum.trees
+        trees = trees.take((tuned | active).any(axis=1)[trees.egress])
+        trees = completed(trees, Problem(graph, demand_bps, graph.reserved_bps))
+        return replace(self, optimum=replace(self.optimum, trees=trees), tuned=tuned)
+
+    def load_bps(self, demand_bps: Floats) -> Floats:
+        """The load that this traffic, which the splits must cover, puts on each link."""
+        graph = self.fabric.graph
+        paths, rates_bps = [], []
+        for dst, src in np.argwhere((demand_bps > 0) & ~self.tuned).tolist():
+            for path, share in self.fabric.spread[Pair(graph.dpids[src], graph.dpids[dst])]:
+                paths.append(path)
+                rates_bps.append(share * demand_bps[dst, src])
+        tuned_bps = self.optimum.trees.load_bps(graph, demand_bps * self.tuned)
+        return tuned_bps + graph.carry(paths, rates_bps)
+
+    def solved(self, problem: Problem, busy: float) -> Splits:
+        """The best splits, whatever that moves."""
+        if not problem.demand_bps.any():
+            return self
+        effort = _EXACT if _is_small(problem) else _FROM_COLD
+        return self._optimized(problem, self.optimum, replace(effort, busy=busy))
+
+    def reconsidered(self, problem: Problem, busy: float, margin: float, widened: bool) -> Splits:
+        """Better splits if they lower a link by ``margin`` or are much shorter, else these."""
+        capacity_bps = problem.graph.capacity_bps
+        load_bps = self.load_bps(problem.demand_bps)
+        before = (problem.fixed_bps + load_bps) / capacity_bps
+        unchanged = np.abs(before - self.solved_at).max() < margin / 4
+        if not load_bps.any() or (unchanged and not widened):
+            return self
+
+        start = replace(self.optimum, lower_bound=problem.lower_bound(self.optimum.price))
+        if widened or _is_small(problem):
+            effort = _EXACT if _is_small(problem) else _FROM_COLD
+        elif before.max() >= _NEARLY_FULL:
+            effort = replace(_FROM_COLD, gap=_IN_PASSING.gap)
+        elif before.max() > start.lower_bound * (1 + _IN_PASSING.gap):
+            effort = _IN_PASSING
+        else:
+            return replace(self, optimum=start, solved_at=before)
+        better = self._optimized(problem, start, replace(effort, busy=busy))
+
+        after = better.solved_at
+        saved_bps = (before - after) @ capacity_bps
+        enough_bps = max(_SHORTER * load_bps.sum(), margin * self.fabric.narrowest_bps)
+        is_shorter = saved_bps > (1e-3 * load_bps.sum() if widened else enough_bps)
+        if is_gain(before, after, margin) or (
+            is_shorter and after.max() < before.max() + margin / 4
+        ):
+            return better
+        return replace(self, optimum=replace(better.optimum, trees=start.trees), solved_at=before)
+
+    def routes(self, earlier: Splits, known: Mapping[Pair, tuple[Route, ...]]) -> Routes:
+        """Every route. A pair that goes as it did in ``earlier`` keeps its own from ``known``.
+
+        Building routes takes longer than solving a large network again.
+        """
+        graph, wanted = self.fabric.graph, self.tuned.copy()
+        routes: Routes = {}
+        if self.fabric.spreads:
+            if self.tuned.sum() < self.fabric.connected.sum():
+                routes = dict(self.fabric.spread)
+        elif known and earlier.tuned.any():
+            same = self.tuned & earlier.tuned
+            same &= ~differing(graph, earlier.optimum.trees, self.optimum.trees)
+            dst, src = (self.fabric.nodes(map(itemgetter(end), known)) for end in (1, 0))
+            holds = np.pad(same, (0, 1))[dst, src]
+            wanted[dst[holds], src[holds]] = False
+            routes = dict(known)
+            for pair in compress(known, (~holds).tolist()):
+                del routes[pair]
+        routes.update(tree_routes(graph, self.optimum.trees, wanted))
+        return routes
+
+    def _optimized(self, problem: Problem, start: Optimum, effort: Effort) -> Splits:
+        in_use = problem.demand_bps.any(axis=1)[start.trees.egress]
+        best = optimize(problem, replace(start, trees=start.trees.take(in_use)), effort)
+        utilization = problem.utilization(best.trees)
+        best = replace(best, trees=best.trees.plus(start.trees.take(~in_use)))
+        return Splits(self.fabric, best, self.tuned | (problem.demand_bps > 0), utilization)
+
+
+def completed(trees: Forest, problem: Problem) -> Forest:
+    """The trees, and a first one for each egress of ``problem`` that has none."""
+    missing_bps = problem.demand_bps.copy()
+    missing_bps[trees.egress] = 0.0
+    if not missing_bps.any():
+        return trees
+    fixed_bps = problem.fixed_bps + trees.load_bps(problem.graph, problem.demand_bps)
+    return trees.plus(first_trees(Problem(problem.graph, missing_bps, fixed_bps)))
+
+
+def ideal(problem: Problem, earlier: Optimum) -> Optimum:
+    """The top level alone, for the sake of its bound."""
+    trees = earlier.trees.take(problem.demand_bps.any(axis=1)[earlier.trees.egress])
+    start = Optimum(completed(trees, problem), problem.lower_bound(earlier.price), earlier.price)
+    if not problem.demand_bps.any():
+        return start
+    return optimize(problem, start, Effort(_EXACT.gap) if _is_small(problem) else _IN_PASSING)
+
+
+def _is_small(problem: Problem) -> bool:
+    return len(problem.egresses) * len(problem.graph.links) <= _SMALL
