@@ -10,6 +10,7 @@ import sys
 
 import typer
 
+from trunkline.cli import lab
 from trunkline.cli.partition import partition
 from trunkline.cli.plan.command import plan
 from trunkline.model.errors import InputError, TrunklineError
@@ -22,6 +23,7 @@ app = typer.Typer(
 )
 app.command()(plan)
 app.command()(partition)
+app.add_typer(lab.app, name="lab")
 
 
 @app.callback()

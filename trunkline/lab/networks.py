@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import product
+from pathlib import Path
 
 from trunkline.lab.blueprint import Blueprint, LinkSpec
 from trunkline.model.errors import InputError
@@ -137,16 +139,51 @@ def from_topology(
     )
 
 
-#: The networks that ``trunkline lab up`` knows by name.
-BY_NAME: Mapping[str, Callable[..., Blueprint]] = {
-    "multitrunk": multitrunk,
-    "ring": ring,
-    "mesh": mesh,
-    "fat-tree": fat_tree,
-    "single": single,
-    "split-domain": split_domain,
-    "pinned-paths": pinned_paths,
+_CUT_AND_SHAPED = {"domains": "domains", "capacity": "capacity_bps"}
+#: For each network's name, its builder and the parameter that each of ``named``'s options sets.
+_BY_NAME: Mapping[str, tuple[Callable[..., Blueprint], Mapping[str, str]]] = {
+    "multitrunk": (
+        multitrunk,
+        {"hosts": "hosts_per_side", "size": "trunks", "capacity": "capacity_bps"},
+    ),
+    "ring": (ring, {**_CUT_AND_SHAPED, "hosts": "hosts_per_domain"}),
+    "mesh": (mesh, {**_CUT_AND_SHAPED, "hosts": "hosts_per_switch", "size": "switches"}),
+    "fat-tree": (fat_tree, {**_CUT_AND_SHAPED, "size": "k"}),
+    "single": (single, {"hosts": "hosts"}),
+    "split-domain": (split_domain, {}),
+    "pinned-paths": (pinned_paths, {}),
 }
+
+
+def named(
+    name: str,
+    *,
+    domains: int | None = None,
+    hosts: int | None = None,
+    size: int | None = None,
+    capacity: Sequence[float] | None = None,
+) -> Blueprint:
+    """The network that ``trunkline lab up`` builds for a name and its options."""
+    if name in _BY_NAME:
+        build, parameters = _BY_NAME[name]
+    elif "/" in name or Path(name).suffix or Path(name).exists():
+        build, parameters = (
+            partial(from_topology, name),
+            {**_CUT_AND_SHAPED, "hosts": "hosts_per_switch"},
+        )
+    else:
+        raise InputError(
+            f"there is no network {name!r}; give one of {', '.join(_BY_NAME)}, "
+            "a topology file or a topohub name"
+        )
+    if capacity and len(capacity) > 1 and build is not multitrunk:
+        raise InputError(f"all shaped links of {name} have the same capacity; give one")
+    rates = capacity[0] if capacity and len(capacity) == 1 else capacity
+    options = {"domains": domains, "hosts": hosts, "size": size, "capacity": rates}
+    given = {option: value for option, value in options.items() if value is not None}
+    if unknown := sorted(given.keys() - parameters.keys()):
+        raise InputError(f"{name} has no option --{unknown[0]}; leave it out")
+    return build(**{parameters[option]: value for option, value in given.items()})
 
 
 def _cut(groups: Sequence[Sequence[int]], domains: int) -> dict[str, list[int]]:

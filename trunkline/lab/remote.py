@@ -38,6 +38,7 @@ def serve(listener: socket.socket, objects: Mapping[str, object]) -> NoReturn:
     def answer(connection: Connection) -> None:
         with connection, suppress(EOFError, ConnectionError):
             name, method, args, kwargs = connection.recv()
+            reply: tuple[object, Exception | None]
             try:
                 with locks[name]:
                     reply = (getattr(objects[name], method)(*args, **kwargs), None)
