@@ -8,6 +8,7 @@ from difflib import get_close_matches
 from typing import Annotated
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic.fields import FieldInfo
 
 from trunkline.model.errors import InputError
 from trunkline.model.intent import PolicyChoice
@@ -39,8 +40,10 @@ def _fraction(value: object) -> object:
     return value
 
 
+_AS_SECONDS = BeforeValidator(_seconds)
+
 #: A time in seconds, which the operator writes with a unit: ``20ms``.
-Seconds = Annotated[float, BeforeValidator(_seconds)]
+Seconds = Annotated[float, _AS_SECONDS]
 #: A part of a whole, which the operator writes as ``0.8`` or ``80%``.
 Fraction = Annotated[float, BeforeValidator(_fraction)]
 
@@ -48,6 +51,16 @@ Fraction = Annotated[float, BeforeValidator(_fraction)]
 def option_names(model: type[BaseModel]) -> list[str]:
     """The options of ``model``, as the operator writes them."""
     return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def default_text(field: FieldInfo) -> str:
+    """An option's default as the operator would write it, or nothing if it has none."""
+    default = None if field.is_required() else field.get_default(call_default_factory=True)
+    if isinstance(default, bool):
+        return str(default).lower()
+    if isinstance(default, int | float) and _AS_SECONDS in field.metadata:
+        return f"{default * 1e3:g}ms" if 0 < default < 1 else f"{default:g}s"
+    return "" if default is None else str(default)
 
 
 def suggest(word: str, known: Collection[str]) -> str:

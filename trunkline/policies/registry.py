@@ -27,7 +27,7 @@ from trunkline.model.errors import InputError
 from trunkline.model.intent import PolicyChoice
 from trunkline.model.plan import Plan, Situation
 from trunkline.model.text import printable
-from trunkline.policies.options import PolicyOptions, parse_options, suggest
+from trunkline.policies.options import PolicyOptions, default_text, parse_options, suggest
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +36,13 @@ BUILT_IN = (
     "balanced",
     "shortest",
     "ecmp",
+    "greedy",
+    "round-robin",
+    "multi-metric",
+    "widest-shortest",
+    "shortest-widest",
+    "delay-bounded",
+    "energy",
 )
 
 
@@ -207,13 +214,7 @@ def _inspect(name: str, module: object) -> Policy:
 
 
 def _describe(model: type[BaseModel]) -> tuple[OptionInfo, ...]:
-    described = []
-    for name, field in model.model_fields.items():
-        default = None if field.is_required() else field.get_default(call_default_factory=True)
-        if isinstance(default, bool):
-            default = str(default).lower()
-        text = " ".join((field.description or "").split())
-        described.append(
-            OptionInfo(field.alias or name, "" if default is None else str(default), text)
-        )
-    return tuple(described)
+    return tuple(
+        OptionInfo(f.alias or name, default_text(f), " ".join((f.description or "").split()))
+        for name, f in model.model_fields.items()
+    )
