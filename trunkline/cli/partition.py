@@ -45,6 +45,8 @@ def partition(
     from trunkline.policies.partition import partition as cut
 
     read = open_topology(topology, capacity, encoding)
+    if read.encoding_doubt:
+        print(f"trunkline: {read.encoding_doubt}", file=sys.stderr)
     network = read.network
     numbers = cut(network, domains)
     controllers = [f"controller-{number + 1}" for number in range(domains)]
@@ -64,7 +66,8 @@ def partition(
         _switch_settings(network),
     )
     if out is None:
-        sys.stdout.write(text)
+        # A configuration is UTF-8, whatever the locale.
+        sys.stdout.buffer.write(text.encode())
         return
     write_text(out, text)
     trunks = [k for k in network.links.values() if numbers[k.src.switch] != numbers[k.dst.switch]]

@@ -38,6 +38,7 @@ class Topology:
 
     ``ids`` are the nodes' ids in the file, unless those are datapath ids. ``positions`` has only
     the switches that state one. ``unstated_capacity`` has the links whose capacity was assumed.
+    ``encoding_doubt`` repeats the entry of ``assumed`` that says the names may be misread.
     """
 
     name: str
@@ -47,6 +48,7 @@ class Topology:
     assumed: tuple[str, ...]
     ids: Mapping[int, str] | None = None
     unstated_capacity: frozenset[Port] = frozenset()
+    encoding_doubt: str = ""
 
     @cached_property
     def names(self) -> SwitchNames:

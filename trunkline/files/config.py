@@ -58,8 +58,7 @@ class _Fault(Exception):
 
 def load_config(path: Path | str) -> Config:
     """Read and check a configuration. An InputError names the line, the cause and the fix."""
-    # A legacy code page does no harm in a comment. Elsewhere the YAML reader refuses it.
-    file = read_text(Path(path), MAX_CONFIG_BYTES, fallback="ascii")
+    file = read_text(Path(path), MAX_CONFIG_BYTES)
     root = read_yaml(file)
     try:
         return _config(_validated(root.value), Path(path).absolute())

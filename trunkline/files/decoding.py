@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from trunkline.files.wording import quoted
@@ -31,34 +31,46 @@ _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 @dataclass(frozen=True, slots=True)
+class Guess:
+    """The encoding that was taken, the first line that is not UTF-8, and the file's bytes."""
+
+    encoding: str
+    line: int
+    data: bytes
+
+
+@dataclass(frozen=True, slots=True)
 class TextFile:
     """A file's text, with ``\\n`` for line ends.
 
-    ``legacy_line`` is set if the file is in a code page that it does not name. It is the first
-    line that shows this, and ``text`` then comes from the fallback encoding.
+    ``guess`` is set if the file is not UTF-8 and does not say what it is.
     """
 
     name: str
     text: str
-    legacy_line: int | None = None
+    guess: Guess | None = None
 
     def error(self, line: int | None, message: str) -> InputError:
         """An error that points at a line of this file."""
         return InputError(f"{self.name}:{line}: {message}" if line else f"{self.name}: {message}")
+
+    def recoded(self, encoding: str) -> TextFile:
+        """The file under a better guess."""
+        assert self.guess is not None
+        text = _tidy(self.guess.data.decode(encoding, errors="replace"))
+        return TextFile(self.name, text, replace(self.guess, encoding=encoding))
 
     def line_at(self, offset: int) -> int:
         """The number of the line that holds a character."""
         return self.text.count("\n", 0, offset) + 1
 
 
-def read_text(
-    path: Path, max_bytes: int, encoding: str | None = None, fallback: str = "cp1252"
-) -> TextFile:
-    """Read a file in the encoding that it marks, else ``encoding``, else UTF-8 or ``fallback``."""
+def read_text(path: Path, max_bytes: int, encoding: str | None = None) -> TextFile:
+    """Read a file in the encoding that it marks, else ``encoding``, else UTF-8 or a guess."""
     name = printable(str(path))
     data = _read_bytes(path, name, max_bytes)
     named = _marked_encoding(data) or encoding or _declared_encoding(data)
-    legacy_line = None
+    guess = None
     try:
         text = data.decode(named or "utf-8")
     except UnicodeDecodeError as error:
@@ -67,18 +79,19 @@ def read_text(
             raise InputError(
                 f"{name}:{line}: the text is not valid {named}; save the file as UTF-8"
             ) from None
-        text, legacy_line = data.decode(fallback, errors="replace"), line
+        guess = Guess(_likeliest_encoding(data), line, data)
+        text = data.decode(guess.encoding, errors="replace")
     except (LookupError, ValueError):
         raise InputError(
             f"{name}: {quoted(named or '')} is not a known text encoding; "
             "name one such as utf-8, cp1252 or shift_jis"
         ) from None
-    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = _tidy(text)
     if "\0" in text or (not text.isascii() and _SURROGATE.search(text)):
         raise InputError(f"{name}: this is not a text file; save it as UTF-8 text")
     if not text or text.isspace():
         raise InputError(f"{name}: the file is empty; check that it was saved")
-    return TextFile(name, text, legacy_line)
+    return TextFile(name, text, guess)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -107,6 +120,17 @@ def _read_bytes(path: Path, name: str, max_bytes: int) -> bytes:
         if data.startswith(magic):
             raise InputError(f"{name}: the file is {what}")
     return data
+
+
+def _tidy(text: str) -> str:
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _likeliest_encoding(data: bytes) -> str:
+    """A few stray bytes do not make the rest of a UTF-8 file a code page."""
+    text = data.decode(errors="replace")
+    beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
+    return "utf-8" if 2 * text.count("\ufffd") <= beyond_ascii else "cp1252"
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -5,12 +5,11 @@ from __future__ import annotations
 import csv
 import io
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from trunkline.files.decoding import MIB, TextFile, read_text
+from trunkline.files.decoding import MIB, Guess, TextFile, read_text
 from trunkline.files.names import SwitchNames
 from trunkline.files.units import MAX_RATE_BPS, parse_rate
 from trunkline.files.wording import counted, listed, quoted
@@ -50,11 +49,11 @@ class _Header:
 
 def read_demands(path: Path, names: SwitchNames, encoding: str | None = None) -> DemandFile:
     """Read a file with the columns ``src``, ``dst`` and ``rate``. Rows for one pair add up."""
-    file = read_text(path, MAX_DEMANDS_BYTES, encoding, fallback="latin-1")
-    if file.legacy_line:
-        file = _in_likeliest_code_page(file, names)
+    file = read_text(path, MAX_DEMANDS_BYTES, encoding)
+    if file.guess:
+        file = file.recoded(_likeliest_code_page(file.guess, names))
     header = _find_header(file)
-    rows = list(_rows(file, header))
+    rows, comments = _rows(file, header, names)
     if not rows:
         raise file.error(header.line, "no demand follows the header; add rows of src, dst, rate")
     mark = _decimal_mark("\n".join(row[3] for row in rows))
@@ -65,13 +64,16 @@ def read_demands(path: Path, names: SwitchNames, encoding: str | None = None) ->
             pair = find(src), find(dst)
             rates[pair] = rates.get(pair, 0.0) + _rate_bps(rate, header, mark)
         except InputError as error:
-            unsure = file.legacy_line and not (src + dst + rate).isascii()
+            unsure = file.guess and not (src + dst + rate).isascii()
             hint = " (the file is not UTF-8; --encoding names its code page)" if unsure else ""
             raise file.error(line, f"{error}{hint}") from None
 
     assumed = []
     if others := [c for i, c in enumerate(header.cells) if c and i not in header.columns]:
         assumed.append(f"ignored these columns of {file.name}: {listed(others)}")
+    if comments:
+        lines = listed(map(str, comments), most=5)
+        assumed.append(f"took these lines of {file.name} as comments, for their '#': {lines}")
     if repeated := len(rows) - len(rates):
         assumed.append(f"added {counted(repeated, 'row')} to an earlier one for the same pair")
     if local := [names.titles[src] for (src, dst), rate in rates.items() if src == dst and rate]:
@@ -80,18 +82,16 @@ def read_demands(path: Path, names: SwitchNames, encoding: str | None = None) ->
     return DemandFile(tuple(demands), tuple(assumed))
 
 
-def _in_likeliest_code_page(file: TextFile, names: SwitchNames) -> TextFile:
+def _likeliest_code_page(guess: Guess, names: SwitchNames) -> str:
     """The topology settles the code page: the right one spells its names."""
-    data = file.text.encode("latin-1")
     telling = [title.casefold() for title in names.titles.values() if not title.isascii()]
-    sample = b"\n".join(set(re.findall(rb"[^,;\t\n]+", data)))
+    sample = b"\n".join(set(re.findall(rb"[^,;\t\n]+", guess.data)))
 
     def names_spelled(code_page: str) -> int:
         text = sample.decode(code_page, errors="replace").casefold()
         return sum(title in text for title in telling)
 
-    best = max(_CODE_PAGES + _ASIAN_CODE_PAGES, key=names_spelled)
-    return replace(file, text=data.decode(best, errors="replace"))
+    return max((guess.encoding, *_CODE_PAGES, *_ASIAN_CODE_PAGES), key=names_spelled)
 
 
 def _find_header(file: TextFile) -> _Header:
@@ -124,8 +124,15 @@ def _header(file: TextFile, line: int, delimiter: str, cells: list[str]) -> _Hea
     return _Header(line, delimiter, cells, (src, dst, rate), bare_bps)
 
 
-def _rows(file: TextFile, header: _Header) -> Iterator[tuple[int, str, str, str]]:
-    """The line, source, destination and rate of each row that is not empty or a comment."""
+def _rows(
+    file: TextFile, header: _Header, names: SwitchNames
+) -> tuple[list[tuple[int, str, str, str]], list[int]]:
+    """The line, source, destination and rate of each row; and the comments that look like rows.
+
+    Those are reported, since a spreadsheet's ``#N/A`` starts like a comment.
+    """
+    rows, comments = [], []
+    titles = set(names.titles.values())
     body = "".join(file.text.split("\n", header.line)[header.line :])
     reader = csv.reader(io.StringIO(body), delimiter=header.delimiter, skipinitialspace=True)
     src, dst, rate = header.columns
@@ -134,7 +141,10 @@ def _rows(file: TextFile, header: _Header) -> Iterator[tuple[int, str, str, str]
     line = header.line + 1
     try:
         for cells in reader:
-            if "".join(cells).strip() and not cells[0].startswith("#"):
+            if cells and cells[0].startswith("#") and cells[0].strip() not in titles:
+                if len(cells) >= needed:
+                    comments.append(line)
+            elif "".join(cells).strip():
                 if len(cells) > width and "".join(cells[width:]).strip():
                     raise file.error(
                         line,
@@ -147,10 +157,11 @@ def _rows(file: TextFile, header: _Header) -> Iterator[tuple[int, str, str, str]
                         f"{quoted(header.delimiter.join(cells))} lacks src, dst or rate; "
                         "complete the row, or remove it",
                     )
-                yield line, cells[src], cells[dst], cells[rate]
+                rows.append((line, cells[src], cells[dst], cells[rate]))
             line = header.line + reader.line_num + 1
     except csv.Error as error:
         raise file.error(line, f"this is not valid CSV ({error}); check the quotes") from None
+    return rows, comments
 
 
 def _decimal_mark(column: str) -> str | None:

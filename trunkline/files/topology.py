@@ -36,12 +36,13 @@ def read_topology(
     else:
         file = read_text(Path(source), MAX_TOPOLOGY_BYTES, encoding)
     topology = interpret(_parse(file), file.name, capacity_bps)
-    if file.legacy_line and not all(s.name.isascii() for s in topology.network.switches.values()):
-        guess = (
-            f"line {file.legacy_line} is not UTF-8, so names were read as Windows-1252; "
-            "--encoding names another code page"
+    titles = "".join(topology.names.titles.values())
+    if file.guess and not titles.isascii():
+        doubt = (
+            f"line {file.guess.line} of {file.name} is not valid UTF-8, and names were read as "
+            f"{file.guess.encoding}; --encoding names the right code page"
         )
-        return replace(topology, assumed=(guess, *topology.assumed))
+        return replace(topology, assumed=(doubt, *topology.assumed), encoding_doubt=doubt)
     return topology
 
 

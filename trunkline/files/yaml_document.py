@@ -56,6 +56,8 @@ def read_yaml(file: TextFile) -> Node:
         fix = "check the indentation, brackets and quotes"
         if "\t" in lines[line - 1]:
             fix = "indent with spaces, since YAML allows no tabs"
+        elif "\xa0" in "".join(lines[max(line - 2, 0) : line]):
+            fix = "replace the no-break space on this line or the one above with a plain one"
         elif error.context_mark and error.context_mark.line + 1 < line:
             fix += f" from line {error.context_mark.line + 1} on"
         raise file.error(line, f"this is not valid YAML ({error.problem}); {fix}") from None
@@ -129,7 +131,10 @@ class _Builder:
             )
 
     def _scalar(self, event: yaml.ScalarEvent, line: int) -> Node:
-        if self._file.legacy_line and not event.value.isascii():
+        # Only values count: a legacy code page does no harm in a comment.
+        guess = self._file.guess
+        in_code_page = guess and guess.encoding != "utf-8" and not event.value.isascii()
+        if in_code_page or "\ufffd" in event.value:
             raise self._file.error(
                 line, f"{quoted(event.value)} is in an unknown code page; save the file as UTF-8"
             )

@@ -72,9 +72,9 @@ def _outside(low: float, high: float) -> _Imbalance:
 def _neighbours(network: Network) -> _Neighbours:
     """The links between each two switches. Islands are chained by joins that cost nothing."""
     neighbours: _Neighbours = {dpid: Counter() for dpid in sorted(network.switches)}
-    for link in network.links.values():
-        if link.src.switch != link.dst.switch:
-            neighbours[link.src.switch][link.dst.switch] += 1
+    for near, far in sorted((link.src.switch, link.dst.switch) for link in network.links.values()):
+        if near != far:
+            neighbours[near][far] += 1
     unseen, islands = set(neighbours), []
     for dpid in neighbours:
         if dpid in unseen:

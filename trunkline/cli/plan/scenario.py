@@ -66,7 +66,7 @@ def _with_demands(scenario: Scenario, source: str | None, encoding: str | None) 
     elif source == "gravity":
         demands = gravity_demands(network)
         assumed = (
-            "gravity demands, scaled so that least-hop routes just fill the fullest link; "
+            "gravity demands, scaled so that least-hop routes about fill the fullest link; "
             "--demands and --load change them",
         )
         edges = len(network.edge_switches)
