@@ -10,10 +10,11 @@ import sys
 
 import typer
 
-from trunkline.cli import lab
+from trunkline.cli import lab, operate, processes, show
 from trunkline.cli.partition import partition
 from trunkline.cli.plan.command import plan
 from trunkline.model.errors import InputError, TrunklineError
+from trunkline.model.text import printable
 
 app = typer.Typer(
     help="Several OpenFlow domains as one network that uses every trunk.",
@@ -21,9 +22,12 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-app.command()(plan)
-app.command()(partition)
-app.add_typer(lab.app, name="lab")
+app.add_typer(processes.app)
+app.add_typer(show.app)
+app.add_typer(operate.app)
+app.command(rich_help_panel="Plan and experiment")(plan)
+app.command(rich_help_panel="Plan and experiment")(partition)
+app.add_typer(lab.app, name="lab", rich_help_panel="Plan and experiment")
 
 
 @app.callback()
@@ -36,5 +40,5 @@ def main() -> None:
     try:
         app(prog_name="trunkline")
     except TrunklineError as error:
-        print(f"trunkline: {error}", file=sys.stderr)
+        print(f"trunkline: {printable(str(error))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

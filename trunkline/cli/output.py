@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from trunkline.model.plain import plain
 from trunkline.model.text import printable
 
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
@@ -53,4 +54,4 @@ def bar(utilization: float, width: int = 20) -> Text:
 
 def print_json(value: object) -> None:
     """Print a value as JSON."""
-    print(json.dumps(value, indent=2))
+    print(json.dumps(plain(value), indent=2))

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from trunkline.model.intent import Between, Intent, PolicyChoice
-from trunkline.model.topology import Port
 
 DEFAULT_POLICY = PolicyChoice("balanced")
 
@@ -96,6 +95,11 @@ class NetworkConfig:
     intent: Intent = field(default_factory=Intent)
     limits: Limits = field(default_factory=Limits)
     timers: Timers = field(default_factory=Timers)
+
+    def policies(self) -> list[PolicyChoice]:
+        """The network's policy and the classes' objectives."""
+        objectives = (traffic_class.objective for traffic_class in self.intent.classes)
+        return [self.intent.policy or DEFAULT_POLICY, *filter(None, objectives)]
 
     def domain_by_switch(self) -> dict[int, str]:
         """The name of each listed switch's domain."""

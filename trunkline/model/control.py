@@ -127,10 +127,9 @@ class Hello:
 
 @dataclass(frozen=True, slots=True)
 class Attachment:
-    """The switches connected to a controller in any role, and the highest epoch any has seen."""
+    """The switches connected to a controller in any role, and the highest epoch each has seen."""
 
-    switches: frozenset[int] = frozenset()
-    highest_epoch: int = 0
+    epochs: Mapping[int, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from trunkline.model.topology import Port
+from trunkline.model.topology import Host, Port
 
 MAX_CLASSES = 15
 MAX_SEGMENTS = 64
@@ -145,6 +145,18 @@ class Segment:
     macs: tuple[str, ...] = ()
     ports: tuple[Port, ...] = ()
     number: int = 0
+
+
+class Membership:
+    """The segments, indexed by member."""
+
+    def __init__(self, segments: Sequence[Segment]) -> None:
+        self.ports = {port: segment.number for segment in segments for port in segment.ports}
+        self.macs = {mac: segment.number for segment in segments for mac in segment.macs}
+
+    def of(self, host: Host) -> int:
+        """The number of a host's segment, or 0. Its port outranks its MAC address."""
+        return self.ports.get(host.port) or self.macs.get(host.mac, 0)
 
 
 @dataclass(frozen=True, slots=True)

@@ -30,7 +30,8 @@ class _Codec(NamedTuple):
 
 def to_proto(value: object, message: type[_M]) -> _M:
     """The message that mirrors a model value."""
-    return message(**_record(type(value), message.DESCRIPTOR).encode(value))
+    model: Any = type(value)
+    return message(**_record(model, message.DESCRIPTOR).encode(value))
 
 
 def from_proto(message: Message, model: type[_T]) -> _T:

@@ -315,20 +315,39 @@ Global___Hello: _TypeAlias = Hello  # noqa: Y015
 class Attachment(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
-    SWITCHES_FIELD_NUMBER: _builtins.int
-    HIGHEST_EPOCH_FIELD_NUMBER: _builtins.int
-    highest_epoch: _builtins.int
+    @_typing.final
+    class EpochsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.int
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.int = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    EPOCHS_FIELD_NUMBER: _builtins.int
     @_builtins.property
-    def switches(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def epochs(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]:
+        """By connected switch, the highest epoch that it has seen."""
+
     def __init__(
         self,
         *,
-        switches: _abc.Iterable[_builtins.int] | None = ...,
-        highest_epoch: _builtins.int = ...,
+        epochs: _abc.Mapping[_builtins.int, _builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["highest_epoch", b"highest_epoch", "switches", b"switches"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["epochs", b"epochs"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

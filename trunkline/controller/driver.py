@@ -1,0 +1,174 @@
+"""The tasks that keep one connected switch and its master's knowledge of it in step."""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+from time import monotonic
+
+from trunkline.controller import metrics, probes
+from trunkline.controller.discovery import HURRY_S
+from trunkline.controller.openflow.connection import Connection, Notice
+from trunkline.controller.openflow.entries import Counted
+from trunkline.controller.openflow.messages import PacketIn, PortDescription
+from trunkline.controller.switch import MasteredSwitch
+from trunkline.dataplane.pipeline import Table, class_numbers
+from trunkline.model.control import PortState
+from trunkline.model.intent import Membership
+from trunkline.runtime.tasks import run_together, wait_for
+
+
+class Driver:
+    """Drives a switch from the claim of mastership until that, or the connection, is lost."""
+
+    def __init__(self, switch: MasteredSwitch, connection: Connection) -> None:
+        self._switch = switch
+        self._connection = connection
+        self._around = switch.around
+        self._audit_due_s = 0.0
+        #: The ports whose rules the switch has confirmed. Only there can a probe be answered.
+        self._admitted: set[int] = set()
+
+    async def run(self) -> None:
+        """Read the switch, adopt what it holds, and only then begin to write."""
+        switch, connection = self._switch, self._connection
+        switch.metered = await connection.has_meters()
+        if not switch.metered:
+            self._around.outbox.warn(
+                "switch",
+                f"switch {switch.dpid} has no meters; its copies are limited in the controller, "
+                "and classes' rate limits do not hold on it",
+            )
+        try:
+            # Changes that overtake the list are applied after it, so that none is lost.
+            overtaking: list[Notice] = []
+            connection.on_notice = overtaking.append
+            switch.describe(await connection.ports(), monotonic())
+            connection.on_notice = self._notice
+            for notice in overtaking:
+                self._notice(notice)
+
+            rules = await self._read_back(expected=False)
+            network = self._around.network
+            classes = class_numbers(network.intent)
+            switch.tracker.adopt(rules, network.domain_by_switch(), classes, monotonic())
+            switch.stale.set()
+            await run_together(self._reconcile(), self._probe(), self._measure())
+        finally:
+            connection.on_notice = None
+            switch.publish(connected=False, version=None)
+            self._around.links_changed()
+
+    def _notice(self, notice: Notice) -> None:
+        switch = self._switch
+        if isinstance(notice, PacketIn):
+            if (answer := switch.receive(notice, monotonic())) is not None:
+                self._connection.send_frame(notice.in_port, answer)
+            return
+        ports = dict(switch.descriptions)
+        if isinstance(notice, PortDescription):
+            ports[notice.number] = notice
+        else:
+            ports.pop(notice.number, None)
+        switch.describe(ports.values(), monotonic())
+
+    async def _read_back(self, expected: bool) -> list[Counted]:
+        switch = self._switch
+        tables, rules = await self._connection.tables(switch.metered)
+        drifted = switch.reconciler.adopt(tables)
+        self._audit_due_s = monotonic() + self._around.network.timers.audit_interval_s
+        if drifted and expected:
+            metrics.DRIFT.inc(drifted)
+            message = (
+                f"switch {switch.dpid}: {drifted} entries were changed from outside; repairing"
+            )
+            self._around.outbox.warn("audit", message)
+        return rules
+
+    async def _reconcile(self) -> None:
+        """The only task that writes to the tables, so an audit never sees half a change."""
+        switch = self._switch
+        while True:
+            await wait_for(switch.stale, self._audit_due_s - monotonic())
+            if monotonic() >= self._audit_due_s:
+                rules = await self._read_back(expected=True)
+                network = self._around.network
+                # A segment's member is never forgotten, or its port would get others' floods.
+                members = Membership(network.intent.segments).macs
+                switch.learner.age(rules, network.timers.host_idle_s, members, monotonic())
+            switch.stale.clear()
+            plan, ports = switch.plan, set(switch.ports)
+            switch.compile()
+            stages = switch.reconciler.stages()
+            try:
+                refused = await self._connection.write(stages)
+            except BaseException:
+                switch.reconciler.interrupt(stages)
+                raise
+            switch.reconciler.confirm(stages, refused)
+            for write in (write for stage in stages for write in stage):
+                metrics.WRITES.labels(write.command.name.lower()).inc()
+            metrics.REFUSALS.inc(len(refused))
+
+            for number in plan.asleep | plan.waking:
+                if (port := switch.descriptions.get(number)) is not None:
+                    switch.ports[number].forgive()
+                    if port.powered != (number in plan.waking):
+                        self._connection.set_power(port, on=number in plan.waking)
+            self._admitted = ports
+            was_connected = switch.report.connected
+            switch.confirm(plan)
+            if not was_connected:
+                self._around.links_changed()
+
+    async def _probe(self) -> None:
+        switch, connection = self._switch, self._connection
+        told = switch.tracker.flows
+        while True:
+            await asyncio.sleep(HURRY_S)
+            connection.check_mastership()
+            now_s = monotonic()
+            if switch.tracker.flows is not told:
+                told = switch.tracker.flows
+                self._around.outbox.load(switch.dpid, switch.load(now_s), urgent=True)
+            switch.learner.expire_addresses(now_s)
+
+            interval_s = self._around.network.timers.probe_interval_s
+            sent = False
+            for number, port in switch.ports.items():
+                was_silent = port.report.state is PortState.SILENT
+                for probe in port.probes_due(now_s, interval_s) if number in self._admitted else ():
+                    connection.send_frame(number, probes.encode(probe, self._around.probe_key))
+                    sent = True
+                if port.report.state is PortState.SILENT and not was_silent:
+                    # The fault may be in our own tables.
+                    self._audit_due_s = now_s
+            switch.review_ports(now_s)
+            if sent:
+                # The next round waits for this, so a switch that stalls misses no probe.
+                await connection.echo()
+                switch.telemetry.add_echo(monotonic() - now_s)
+
+    async def _measure(self) -> None:
+        switch, connection = self._switch, self._connection
+        for sample in itertools.count():
+            timers = self._around.network.timers
+            switch.telemetry.add_ports(await connection.port_counters(), monotonic())
+            if switch.has_edge or switch.tracker.flows:
+                flow_rules = await connection.rules(Table.FLOW)
+                switch.telemetry.add_rules([*flow_rules, *await connection.rules(Table.ROUTE)])
+                before = switch.tracker.flows
+                switch.tracker.measure(
+                    {counted.rule.match: counted for counted in flow_rules},
+                    class_numbers(self._around.network.intent),
+                    timers.flow_idle_s,
+                    monotonic(),
+                )
+                if switch.tracker.flows is not before:
+                    switch.stale.set()
+            # One sample gives no rate, and the last master's figures are better than zeros.
+            if sample:
+                self._around.outbox.load(switch.dpid, switch.load(monotonic()))
+            # All switches are read at the same moments, so that their rates can be compared.
+            interval_s = timers.stats_interval_s
+            await asyncio.sleep(interval_s * 1.5 - (monotonic() + interval_s / 2) % interval_s)

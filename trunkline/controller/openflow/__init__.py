@@ -1,0 +1,1 @@
+"""OpenFlow 1.3 on the wire. The rest of the controller sees only model types."""

@@ -1,0 +1,107 @@
+"""The Control service: one stream with each controller."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Callable
+from typing import Protocol
+
+import grpc
+
+from trunkline.model.control import HEARTBEAT_S, Directive, Hello, Report
+from trunkline.model.errors import InputError
+from trunkline.rpc.convert import from_proto, to_proto
+from trunkline.rpc.heartbeat import PeerSilentError, Watchdog
+from trunkline.rpc.v1 import control_pb2, control_pb2_grpc
+from trunkline.runtime.tasks import run_together
+
+_HELLO_TIMEOUT_S = 5.0
+#: A controller that is this far behind starts afresh, which is quicker and bounds our memory.
+_MAX_BACKLOG = 10_000
+_Context = grpc.aio.ServicerContext[control_pb2.Report, control_pb2.Directive]
+
+
+class Session:
+    """The directives on their way to one controller."""
+
+    def __init__(self, controller: str, store_id: str, epoch: int) -> None:
+        self.controller = controller
+        self.ended = asyncio.Event()
+        #: Whether it ended because the controller went quiet, and not because it hung up.
+        self.timed_out = False
+        self._stamp = control_pb2.Directive(store_id=store_id, leader_epoch=epoch)
+        self._queue: asyncio.Queue[control_pb2.Directive] = asyncio.Queue()
+
+    def send(self, directive: Directive | control_pb2.Directive) -> None:
+        """Queue a directive. Several sessions can share one that is already converted."""
+        if isinstance(directive, Directive):
+            directive = to_proto(directive, control_pb2.Directive)
+        directive.MergeFrom(self._stamp)
+        self._queue.put_nowait(directive)
+        if self._queue.qsize() > _MAX_BACKLOG:
+            self.ended.set()
+
+    async def next(self) -> control_pb2.Directive:
+        """The next directive, or a heartbeat if none comes in time."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(HEARTBEAT_S):
+                return await self._queue.get()
+        return self._stamp
+
+
+class SessionHost(Protocol):
+    """Whoever the sessions are with."""
+
+    def join(self, hello: Hello) -> Session:
+        """Open a session, or raise InputError."""
+
+    def hear(self, session: Session, report: Report) -> None:
+        """Take in a report."""
+
+    def leave(self, session: Session) -> None:
+        """Take in that a session has ended."""
+
+
+class ControlService(control_pb2_grpc.ControlServicer):
+    """Serves controllers while this coordinator leads."""
+
+    def __init__(self, leader: Callable[[], SessionHost | None]) -> None:
+        self._leader = leader
+
+    async def Session(  # type: ignore[override]
+        self, reports: AsyncIterator[control_pb2.Report], context: _Context
+    ) -> None:
+        """Run one controller's session."""
+        first = None
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_HELLO_TIMEOUT_S):
+                first = await anext(reports, None)
+        if (leader := self._leader()) is None:
+            await context.abort(grpc.StatusCode.UNAVAILABLE, "this coordinator does not lead")
+        try:
+            if first is None or not first.HasField("hello"):
+                raise InputError("a session starts with a hello")
+            session = leader.join(from_proto(first.hello, Hello))
+        except InputError as error:
+            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
+        watchdog = Watchdog()
+
+        async def receive() -> None:
+            async for message in reports:
+                watchdog.feed()
+                if message.ByteSize() and not session.ended.is_set():
+                    leader.hear(session, from_proto(message, Report))
+
+        async def send() -> None:
+            # A write fails only when the stream has ended.
+            with contextlib.suppress(grpc.aio.BaseError):
+                while True:
+                    await context.write(await session.next())
+
+        try:
+            await run_together(receive(), send(), watchdog.watch(), session.ended.wait())
+        except PeerSilentError:
+            session.timed_out = True
+        finally:
+            leader.leave(session)
