@@ -11,6 +11,11 @@ import pytest
 from tests.cli.in_process import trunkline
 from tests.files.saved_forms import SAMPLES
 from trunkline.cli.plan.progress import Progress
+from trunkline.client import Client
+from trunkline.files.topology import read_topology
+from trunkline.model.intent import Between, Intent, LinkEnd, PolicyChoice
+from trunkline.model.plan import Situation
+from trunkline.model.traffic import Demand
 from trunkline.policies.registry import Registry
 
 GUIDE = (Path(__file__).parents[2] / "docs" / "planning.md").read_text("utf-8")
@@ -165,6 +170,19 @@ def test_a_saved_scenario_plans_the_same(plan, tmp_path):
     assert (again["routes"], again["links"]) == (first["routes"], first["links"])
 
 
+def test_a_live_plan_keeps_the_running_policy_and_the_intent(monkeypatch, tmp_path):
+    network = read_topology(SAMPLES / "square.json").network
+    intent = Intent(PolicyChoice("shortest"), drained_links=(Between(LinkEnd(1), LinkEnd(2)),))
+    snapshot = Situation(network, (Demand(1, 2, 15e6),), intent=intent)
+    monkeypatch.setattr(Client, "snapshot", lambda _: snapshot)
+    live = ("plan", "--live", "--coordinator", "127.0.0.1:7400", "--json")
+    document = trunkline(*live).json
+    assert (document["policy"], document["max_utilization"]) == ("shortest", 0.5)
+    assert document["routes"][0]["paths"][0]["nodes"] == ["Köln", "Gießen", "Bad Ems", "Bonn"]
+    (tmp_path / "d.csv").write_text("src,dst,rate\n0x1,4,3")
+    assert trunkline(*live, "--demands", tmp_path / "d.csv").json["max_utilization"] == 0.1
+
+
 def test_the_plot_has_a_panel_for_each_policy(plan, tmp_path):
     path = tmp_path / "plot.svg"
     plan("--policy", "ecmp", "--policy", "balanced", "--fail", "a,b", "--plot", path)
@@ -187,6 +205,7 @@ def test_the_plot_has_a_panel_for_each_policy(plan, tmp_path):
         ("--load nan", "not a percentage"),
         ("--capacity 0", "too small"),
         ("--plot out.doc", "use .png, .svg or .pdf"),
+        ("--live", "plan needs one network"),
         ("--demands dataset", "comes with no demands"),
     ],
 )

@@ -6,14 +6,17 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from trunkline.files.wording import quoted
+from trunkline.lab.running import config_of_running_lab
 from trunkline.model.config import DEFAULT_POLICY
 from trunkline.model.errors import InputError
 from trunkline.model.intent import PolicyChoice
 from trunkline.policies.registry import Registry
 
 
-def registry_for(config: Path | None) -> Registry:
-    """The installed policies, and the plug-ins of a configuration."""
+def live_registry(config: Path | None, coordinator: str | None) -> Registry:
+    """The installed policies, and the plug-ins of the network's configuration if that is known."""
+    if config is None and coordinator is None:
+        config = config_of_running_lab()
     if config is None:
         return Registry()
     from trunkline.files.config import load_config

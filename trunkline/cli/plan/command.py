@@ -12,13 +12,14 @@ from typing import Annotated
 
 import typer
 
+from trunkline.cli.connection import ConfigOption, CoordinatorOption
 from trunkline.cli.output import JsonOption
 from trunkline.cli.topology_options import TOPOLOGY_HELP, CapacityOption, EncodingOption
-from trunkline.model.errors import TrunklineError
+from trunkline.model.errors import InputError, TrunklineError
 
 
 def plan(
-    topology: Annotated[str, typer.Argument(help=TOPOLOGY_HELP)],
+    topology: Annotated[str | None, typer.Argument(help=TOPOLOGY_HELP)] = None,
     demands: Annotated[
         str | None,
         typer.Option(
@@ -64,21 +65,35 @@ def plan(
         Path | None,
         typer.Option(metavar="FILE", help="Write the network and its demands as node-link JSON."),
     ] = None,
+    live: Annotated[
+        bool, typer.Option("--live", help="Plan a snapshot of the running network. Moves nothing.")
+    ] = False,
+    config: ConfigOption = None,
+    coordinator: CoordinatorOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Plan offline, without root or a network: how full would the links be?"""
+    if live == (topology is not None):
+        raise InputError("plan needs one network; give a topology, such as sndlib/geant, or --live")
+    if live and capacity is not None:
+        raise InputError("--capacity is for topology files; set live capacities under links")
+
     from trunkline.cli.plan import choices, document, drawing, report, scenario
     from trunkline.cli.plan.failures import parse_failures
     from trunkline.cli.plan.progress import Progress
     from trunkline.cli.plan.study import compare_policies, run_study
+    from trunkline.policies.registry import Registry
 
     target = None if load is None else scenario.parse_load(load)
     if plot is not None:
         drawing.check_target(plot)
-    registry = choices.registry_for(None)
+    registry = choices.live_registry(config, coordinator) if live else Registry()
     with _seldom_collecting(), Progress() as progress:
         progress.start("reading")
-        given = scenario.from_file(topology, capacity, demands, encoding)
+        if topology is None:
+            given = scenario.from_live(config, coordinator, demands, encoding)
+        else:
+            given = scenario.from_file(topology, capacity, demands, encoding)
         running = given.situation.intent.policy
         chosen = choices.choose(registry, policy or [], option or [], compare, running)
         failures = parse_failures(fail or [], given)

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from trunkline.cli.connection import connect
 from trunkline.cli.topology_options import open_topology
 from trunkline.files.decoding import write_text
 from trunkline.files.demands import read_demands
@@ -54,10 +55,22 @@ def from_file(
     return _with_demands(scenario, demands or ("dataset" if read.demands else "gravity"), encoding)
 
 
-def _with_demands(scenario: Scenario, source: str | None, encoding: str | None) -> Scenario:
+def from_live(
+    config: Path | None, coordinator: str | None, demands: str | None, encoding: str | None
+) -> Scenario:
+    """The running network with its intent, and by default its measured traffic."""
+    with connect(config, coordinator) as client:
+        situation = client.snapshot()
+    scenario = Scenario("live network", situation, SwitchNames(situation.network))
+    if demands is None or demands == "dataset":
+        return scenario
+    return _with_demands(scenario, demands, encoding)
+
+
+def _with_demands(scenario: Scenario, source: str, encoding: str | None) -> Scenario:
     network = scenario.situation.network
     assumed: tuple[str, ...] = ()
-    if source in (None, "dataset"):
+    if source == "dataset":
         demands = scenario.situation.demands
         if not demands:
             raise InputError(
@@ -73,7 +86,7 @@ def _with_demands(scenario: Scenario, source: str | None, encoding: str | None) 
         if apart := (edges * (edges - 1) - len(demands)) // 2:
             assumed += (f"no demand for {counted(apart, 'pair')} of switches that no path joins",)
     else:
-        read = read_demands(Path(str(source)), scenario.names, encoding)
+        read = read_demands(Path(source), scenario.names, encoding)
         demands, assumed = read.demands, read.assumed
     # Measured flows and pinned traffic are part of the demands that these replace.
     situation = replace(
