@@ -28,9 +28,11 @@ from trunkline.model.intent import Intent, PolicyChoice
 from trunkline.model.plan import Situation
 from trunkline.model.topology import Network
 from trunkline.model.views import (
+    Backup,
     DomainStatus,
     FlowView,
     HostView,
+    Inspection,
     IntentView,
     Outcome,
     PolicyView,
@@ -163,6 +165,21 @@ class Client:
     def intent(self) -> IntentView:
         """The intent in force."""
         return from_proto(self._call("GetIntent", pb.GetIntentRequest()), IntentView)
+
+    def inspect(self) -> Inspection:
+        """The tables that the switches hold at this moment, with the network that they serve."""
+        return from_proto(self._call("Inspect", pb.InspectRequest()), Inspection)
+
+    def backup(self) -> Backup:
+        """The running configuration and the intent."""
+        return from_proto(self._call("GetBackup", pb.GetBackupRequest()), Backup)
+
+    def restore(self, backup: Backup, *, dry_run: bool = False, force: bool = False) -> Outcome:
+        """Put a backup in force. Only with ``force`` does it replace intent set at run time."""
+        request = pb.RestoreRequest(
+            backup=to_proto(backup, pb.Backup), dry_run=dry_run, force=force
+        )
+        return from_proto(self._call("Restore", request, repeatable=False), Outcome)
 
     def change(
         self,

@@ -10,7 +10,7 @@ import sys
 
 import typer
 
-from trunkline.cli import lab, operate, processes, show
+from trunkline.cli import deployment, explain, intent, lab, operate, processes, show
 from trunkline.cli.partition import partition
 from trunkline.cli.plan.command import plan
 from trunkline.model.errors import InputError, TrunklineError
@@ -23,8 +23,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.add_typer(processes.app)
+app.add_typer(deployment.app)
 app.add_typer(show.app)
+app.add_typer(explain.app)
 app.add_typer(operate.app)
+app.add_typer(intent.app)
 app.command(rich_help_panel="Plan and experiment")(plan)
 app.command(rich_help_panel="Plan and experiment")(partition)
 app.add_typer(lab.app, name="lab", rich_help_panel="Plan and experiment")

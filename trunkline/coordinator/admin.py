@@ -14,11 +14,10 @@ from trunkline.coordinator import changes, settings, showing
 from trunkline.coordinator.leader import Leader
 from trunkline.coordinator.office import Office
 from trunkline.coordinator.store import NotLeaderError, Settings
-from trunkline.files.network_checks import check_network
 from trunkline.model.config import NetworkConfig
 from trunkline.model.errors import InputError, TrunklineError
 from trunkline.model.intent import Intent
-from trunkline.model.views import IntentView, Removal
+from trunkline.model.views import Backup, Removal
 from trunkline.rpc.channels import LEADER_METADATA
 from trunkline.rpc.convert import from_proto, to_proto
 from trunkline.rpc.v1 import admin_pb2 as pb
@@ -87,8 +86,23 @@ class AdminService(admin_pb2_grpc.AdminServicer):
 
     async def GetIntent(self, request: pb.GetIntentRequest, context: _Context) -> pb.IntentView:
         async with self._leading(context) as leader:
-            view = IntentView(leader.state.config.intent, leader.planning.summary.broken_pins)
-            return to_proto(view, pb.IntentView)
+            return to_proto(showing.intent(leader), pb.IntentView)
+
+    async def Inspect(self, request: pb.InspectRequest, context: _Context) -> pb.Inspection:
+        async with self._leading(context) as leader:
+            inspection = await showing.inspection(leader)
+            return await asyncio.to_thread(to_proto, inspection, pb.Inspection)
+
+    async def GetBackup(self, request: pb.GetBackupRequest, context: _Context) -> pb.Backup:
+        async with self._leading(context) as leader:
+            now = leader.state.settings
+            return to_proto(Backup(now.network, now.intent), pb.Backup)
+
+    async def Restore(self, request: pb.RestoreRequest, context: _Context) -> pb.Outcome:
+        backup = from_proto(request.backup, Backup)
+        return await self._change(
+            request, context, lambda old: settings.restored(old, backup, request.force)
+        )
 
     async def ChangeIntent(self, request: pb.ChangeIntentRequest, context: _Context) -> pb.Outcome:
         add, remove = from_proto(request.add, Intent), from_proto(request.remove, Removal)
@@ -96,12 +110,7 @@ class AdminService(admin_pb2_grpc.AdminServicer):
 
     async def ApplyConfig(self, request: pb.ApplyConfigRequest, context: _Context) -> pb.Outcome:
         network = from_proto(request.network, NetworkConfig)
-
-        def edit(old: Settings) -> Settings:
-            check_network(network)
-            return settings.applied(old, network)
-
-        return await self._change(request, context, edit)
+        return await self._change(request, context, lambda old: settings.applied(old, network))
 
     async def Handover(self, request: pb.HandoverRequest, context: _Context) -> pb.DomainStatus:
         async with self._leading(context) as leader:
@@ -112,7 +121,7 @@ class AdminService(admin_pb2_grpc.AdminServicer):
 
     async def _change(
         self,
-        request: pb.ChangeIntentRequest | pb.ApplyConfigRequest,
+        request: pb.ChangeIntentRequest | pb.ApplyConfigRequest | pb.RestoreRequest,
         context: _Context,
         edit: Callable[[Settings], Settings],
     ) -> pb.Outcome:

@@ -31,7 +31,8 @@ async def change(
         new = edit(old)
         config = in_force(new)
         drains = _drains_more(old.intent, new.intent)
-        _check_links(leader, old.intent, new.intent, force)
+        if new.network == old.network and state.view.wiring.peers:
+            _check_links(leader, old.intent, new.intent, force)
         timeout_s = config.timers.plan_timeout_s
         await leader.workers.check(config.policies(), timeout_s)
         trial = await _try(leader, old, config)

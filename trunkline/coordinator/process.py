@@ -12,6 +12,7 @@ from grpc_reflection.v1alpha import reflection
 
 from trunkline.coordinator.admin import AdminService
 from trunkline.coordinator.etcd import Etcd
+from trunkline.coordinator.monitoring import serve_monitoring
 from trunkline.coordinator.office import Office
 from trunkline.coordinator.private_etcd import PrivateEtcd
 from trunkline.coordinator.sessions import ControlService
@@ -20,7 +21,7 @@ from trunkline.model.config import Config
 from trunkline.model.errors import TrunklineError
 from trunkline.rpc.channels import open_server
 from trunkline.rpc.v1 import admin_pb2, admin_pb2_grpc, control_pb2, control_pb2_grpc
-from trunkline.runtime.ports import check_free, serve_metrics
+from trunkline.runtime.ports import check_free
 from trunkline.runtime.tasks import run_together
 
 log = logging.getLogger(__name__)
@@ -33,7 +34,6 @@ async def run_coordinator(config: Config, name: str) -> None:
     """Run the coordinator ``name`` until it is cancelled."""
     process = config.coordinators[name]
     check_free(process.listen, f"coordinators.{name}.listen")
-    serve_metrics(process.metrics, f"coordinators.{name}.metrics")
     async with contextlib.AsyncExitStack() as stack:
         private = None if config.etcd else PrivateEtcd(config.state_dir)
         if private is not None:
@@ -52,6 +52,7 @@ async def run_coordinator(config: Config, name: str) -> None:
         await run_together(
             office.run(),
             _report_health(checks, office),
+            serve_monitoring(office, config, name),
             _check_policies(config, workers),
             *([private.keep_running()] if private else []),
         )

@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 
 from trunkline.coordinator.store import Settings
 from trunkline.files.intent_checks import check_intent
+from trunkline.files.network_checks import check_network
 from trunkline.model.config import DEFAULT_POLICY, NetworkConfig
-from trunkline.model.errors import InputError
+from trunkline.model.errors import InputError, TrunklineError
 from trunkline.model.intent import (
     AccessRule,
     Between,
@@ -20,7 +21,7 @@ from trunkline.model.intent import (
     Segment,
     TrafficClass,
 )
-from trunkline.model.views import Removal
+from trunkline.model.views import Backup, Removal
 
 _Named = TypeVar("_Named", Pin, TrafficClass, AccessRule, Segment)
 #: The parts of an intent that have names, and what one of each is called.
@@ -60,6 +61,7 @@ def applied(settings: Settings | None, network: NetworkConfig) -> Settings:
 
     Intent that was set at run time stays. Raises InputError if the two conflict.
     """
+    check_network(network)
     old = Intent() if settings is None else settings.network.intent
     intent, new = Intent() if settings is None else settings.intent, network.intent
     add: dict[str, Any] = {}
@@ -80,6 +82,21 @@ def applied(settings: Settings | None, network: NetworkConfig) -> Settings:
         remove[part] = tuple(item for item in was if item not in wanted)
     merged = _merged(intent, Intent(None, **add), Removal(**remove))
     return _checked(Settings(network, merged, settings.file_digests if settings else {}))
+
+
+def restored(settings: Settings, backup: Backup, force: bool) -> Settings:
+    """The settings of a backup. Unless forced, it does not replace intent set at run time."""
+    check_network(backup.network)
+    segments = _numbered(backup.intent.segments, settings.intent.segments)
+    new = _checked(
+        Settings(backup.network, replace(backup.intent, segments=segments), settings.file_digests)
+    )
+    if not force and settings.intent not in (new.intent, applied(None, settings.network).intent):
+        raise TrunklineError(
+            "refused: the network has intent that was set at run time, and would lose it; "
+            "back it up, then use --force"
+        )
+    return new
 
 
 def describe(old: Settings, new: Settings) -> str:

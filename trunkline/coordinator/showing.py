@@ -17,6 +17,8 @@ from trunkline.model.views import (
     DomainStatus,
     FlowView,
     HostView,
+    Inspection,
+    IntentView,
     LinkView,
     Snapshot,
     Status,
@@ -162,6 +164,17 @@ def flows(leader: Leader) -> tuple[FlowView, ...]:
         )
         for flow in sorted(situation.flows, key=lambda flow: -flow.rate_bps)
     )
+
+
+def intent(leader: Leader) -> IntentView:
+    """The intent in force."""
+    return IntentView(leader.state.config.intent, leader.planning.summary.broken_pins)
+
+
+async def inspection(leader: Leader) -> Inspection:
+    """The switches' tables, read now, with the network that they serve."""
+    tables = await leader.domains.read_tables()
+    return Inspection(tables, topology(leader), hosts(leader), intent(leader))
 
 
 def snapshot(leader: Leader) -> Snapshot:

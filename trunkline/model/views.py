@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+from trunkline.model.config import NetworkConfig
 from trunkline.model.intent import Between, Intent
+from trunkline.model.tables import Tables
 from trunkline.model.topology import Host, Link, Path, Port, Switch
 from trunkline.model.traffic import BEST_EFFORT, Demand, Flow, FlowKey
 
@@ -148,6 +150,24 @@ class IntentView:
 
     intent: Intent
     broken_pins: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Inspection:
+    """What the switches really hold, beside what it is for. An unreadable switch is left out."""
+
+    tables: Mapping[int, Tables]
+    topology: Topology
+    hosts: tuple[HostView, ...]
+    intent: IntentView
+
+
+@dataclass(frozen=True, slots=True)
+class Backup:
+    """All that the operator has set. ``intent`` has a policy only if one was set at run time."""
+
+    network: NetworkConfig
+    intent: Intent
 
 
 @dataclass(frozen=True, slots=True)

@@ -77,6 +77,21 @@ class AdminStub:
                 request_serializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.GetIntentRequest.SerializeToString,
                 response_deserializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.IntentView.FromString,
                 _registered_method=True)
+        self.Inspect = channel.unary_unary(
+                '/trunkline.v1.Admin/Inspect',
+                request_serializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.InspectRequest.SerializeToString,
+                response_deserializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.Inspection.FromString,
+                _registered_method=True)
+        self.GetBackup = channel.unary_unary(
+                '/trunkline.v1.Admin/GetBackup',
+                request_serializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.GetBackupRequest.SerializeToString,
+                response_deserializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.Backup.FromString,
+                _registered_method=True)
+        self.Restore = channel.unary_unary(
+                '/trunkline.v1.Admin/Restore',
+                request_serializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.RestoreRequest.SerializeToString,
+                response_deserializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.Outcome.FromString,
+                _registered_method=True)
         self.ChangeIntent = channel.unary_unary(
                 '/trunkline.v1.Admin/ChangeIntent',
                 request_serializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.ChangeIntentRequest.SerializeToString,
@@ -148,9 +163,28 @@ class AdminServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
-    def ChangeIntent(self, request, context):
-        """Both return once the change is stored and the switches have confirmed it.
+    def Inspect(self, request, context):
+        """Reads the switches' tables at this moment, for tracing and verifying.
         """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetBackup(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Restore(self, request, context):
+        """These three return once the change is stored and the switches have confirmed it.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ChangeIntent(self, request, context):
+        """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -210,6 +244,21 @@ def add_AdminServicer_to_server(servicer, server):
                     servicer.GetIntent,
                     request_deserializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.GetIntentRequest.FromString,
                     response_serializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.IntentView.SerializeToString,
+            ),
+            'Inspect': grpc.unary_unary_rpc_method_handler(
+                    servicer.Inspect,
+                    request_deserializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.InspectRequest.FromString,
+                    response_serializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.Inspection.SerializeToString,
+            ),
+            'GetBackup': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetBackup,
+                    request_deserializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.GetBackupRequest.FromString,
+                    response_serializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.Backup.SerializeToString,
+            ),
+            'Restore': grpc.unary_unary_rpc_method_handler(
+                    servicer.Restore,
+                    request_deserializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.RestoreRequest.FromString,
+                    response_serializer=trunkline_dot_rpc_dot_v1_dot_admin__pb2.Outcome.SerializeToString,
             ),
             'ChangeIntent': grpc.unary_unary_rpc_method_handler(
                     servicer.ChangeIntent,
@@ -446,6 +495,87 @@ class Admin:
             '/trunkline.v1.Admin/GetIntent',
             trunkline_dot_rpc_dot_v1_dot_admin__pb2.GetIntentRequest.SerializeToString,
             trunkline_dot_rpc_dot_v1_dot_admin__pb2.IntentView.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Inspect(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/trunkline.v1.Admin/Inspect',
+            trunkline_dot_rpc_dot_v1_dot_admin__pb2.InspectRequest.SerializeToString,
+            trunkline_dot_rpc_dot_v1_dot_admin__pb2.Inspection.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetBackup(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/trunkline.v1.Admin/GetBackup',
+            trunkline_dot_rpc_dot_v1_dot_admin__pb2.GetBackupRequest.SerializeToString,
+            trunkline_dot_rpc_dot_v1_dot_admin__pb2.Backup.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Restore(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/trunkline.v1.Admin/Restore',
+            trunkline_dot_rpc_dot_v1_dot_admin__pb2.RestoreRequest.SerializeToString,
+            trunkline_dot_rpc_dot_v1_dot_admin__pb2.Outcome.FromString,
             options,
             channel_credentials,
             insecure,

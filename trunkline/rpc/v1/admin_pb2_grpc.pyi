@@ -44,8 +44,12 @@ class AdminStub:
     ListEvents: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ListEventsRequest, _admin_pb2.ListEventsResponse]
     GetSnapshot: _grpc.UnaryUnaryMultiCallable[_admin_pb2.GetSnapshotRequest, _admin_pb2.Snapshot]
     GetIntent: _grpc.UnaryUnaryMultiCallable[_admin_pb2.GetIntentRequest, _admin_pb2.IntentView]
+    Inspect: _grpc.UnaryUnaryMultiCallable[_admin_pb2.InspectRequest, _admin_pb2.Inspection]
+    """Reads the switches' tables at this moment, for tracing and verifying."""
+    GetBackup: _grpc.UnaryUnaryMultiCallable[_admin_pb2.GetBackupRequest, _admin_pb2.Backup]
+    Restore: _grpc.UnaryUnaryMultiCallable[_admin_pb2.RestoreRequest, _admin_pb2.Outcome]
+    """These three return once the change is stored and the switches have confirmed it."""
     ChangeIntent: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ChangeIntentRequest, _admin_pb2.Outcome]
-    """Both return once the change is stored and the switches have confirmed it."""
     ApplyConfig: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ApplyConfigRequest, _admin_pb2.Outcome]
     Handover: _grpc.UnaryUnaryMultiCallable[_admin_pb2.HandoverRequest, _admin_pb2.DomainStatus]
     """Returns once the new master has adopted the domain's switches."""
@@ -66,8 +70,12 @@ class AdminAsyncStub(AdminStub):
     ListEvents: _aio.UnaryUnaryMultiCallable[_admin_pb2.ListEventsRequest, _admin_pb2.ListEventsResponse]  # type: ignore[assignment]
     GetSnapshot: _aio.UnaryUnaryMultiCallable[_admin_pb2.GetSnapshotRequest, _admin_pb2.Snapshot]  # type: ignore[assignment]
     GetIntent: _aio.UnaryUnaryMultiCallable[_admin_pb2.GetIntentRequest, _admin_pb2.IntentView]  # type: ignore[assignment]
+    Inspect: _aio.UnaryUnaryMultiCallable[_admin_pb2.InspectRequest, _admin_pb2.Inspection]  # type: ignore[assignment]
+    """Reads the switches' tables at this moment, for tracing and verifying."""
+    GetBackup: _aio.UnaryUnaryMultiCallable[_admin_pb2.GetBackupRequest, _admin_pb2.Backup]  # type: ignore[assignment]
+    Restore: _aio.UnaryUnaryMultiCallable[_admin_pb2.RestoreRequest, _admin_pb2.Outcome]  # type: ignore[assignment]
+    """These three return once the change is stored and the switches have confirmed it."""
     ChangeIntent: _aio.UnaryUnaryMultiCallable[_admin_pb2.ChangeIntentRequest, _admin_pb2.Outcome]  # type: ignore[assignment]
-    """Both return once the change is stored and the switches have confirmed it."""
     ApplyConfig: _aio.UnaryUnaryMultiCallable[_admin_pb2.ApplyConfigRequest, _admin_pb2.Outcome]  # type: ignore[assignment]
     Handover: _aio.UnaryUnaryMultiCallable[_admin_pb2.HandoverRequest, _admin_pb2.DomainStatus]  # type: ignore[assignment]
     """Returns once the new master has adopted the domain's switches."""
@@ -135,12 +143,34 @@ class AdminServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_admin_pb2.IntentView, _abc.Awaitable[_admin_pb2.IntentView]]: ...
 
     @_abc_1.abstractmethod
+    def Inspect(
+        self,
+        request: _admin_pb2.InspectRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.Inspection, _abc.Awaitable[_admin_pb2.Inspection]]:
+        """Reads the switches' tables at this moment, for tracing and verifying."""
+
+    @_abc_1.abstractmethod
+    def GetBackup(
+        self,
+        request: _admin_pb2.GetBackupRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.Backup, _abc.Awaitable[_admin_pb2.Backup]]: ...
+
+    @_abc_1.abstractmethod
+    def Restore(
+        self,
+        request: _admin_pb2.RestoreRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.Outcome, _abc.Awaitable[_admin_pb2.Outcome]]:
+        """These three return once the change is stored and the switches have confirmed it."""
+
+    @_abc_1.abstractmethod
     def ChangeIntent(
         self,
         request: _admin_pb2.ChangeIntentRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_admin_pb2.Outcome, _abc.Awaitable[_admin_pb2.Outcome]]:
-        """Both return once the change is stored and the switches have confirmed it."""
+    ) -> _typing.Union[_admin_pb2.Outcome, _abc.Awaitable[_admin_pb2.Outcome]]: ...
 
     @_abc_1.abstractmethod
     def ApplyConfig(

@@ -1,0 +1,5 @@
+"""The commands that look after a deployment."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""The commands that explain a network from its tables."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""The commands that set and show intent."""
+
+import typer
+
+app = typer.Typer()
