@@ -73,6 +73,7 @@ def test_a_sleeping_port_sleeps_on_after_a_cut_is_mended(lab):
 
 
 def test_a_one_way_blackhole_keeps_the_carrier_and_only_bfd_notices(lab):
+    lab.wait_for_bfd()
     lab.network.blackhole(2, Port(1, 1), one_way=True)
     before = lab.network.counters()
     assert is_cut_off(lab)

@@ -65,3 +65,14 @@ def test_a_delayed_link_delays_each_way_and_pings_in_flight_are_not_lost(lab):
     result = pinger.stop()
     assert (result.lost, result.duplicates) == (0, 0)
     assert 0.040 <= min(result.rtts_s) < 0.044
+
+
+def test_frames_wait_while_the_switches_are_kept_from_the_processor(lab):
+    lab.traffic.ping("h1", "h2")
+    flows = [UdpFlow("h1", "h2", 40e6), UdpFlow("h1", "h2", 2e6, dscp=EF)]
+    with lab.traffic.start_udp(flows) as run:
+        pid = int(lab.inside.run('cat "$OVS_RUNDIR/ovs-vswitchd.pid"').stdout)
+        lab.inside.run(f"kill -STOP {pid}; sleep 0.05; kill -CONT {pid}")
+        _, voice = run.stop()
+    assert voice.sent() > 0
+    assert voice.lost() == 0

@@ -6,6 +6,7 @@ start-up time. Here they are made, and added to the switches, in batches.
 
 from __future__ import annotations
 
+import re
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ from typing import Any
 
 from trunkline.lab.blueprint import Blueprint, End, LabHost, bridge_name, interface_name
 from trunkline.lab.cabling import Cabling
-from trunkline.lab.commands import batch
+from trunkline.lab.commands import batch, run
 from trunkline.lab.deployment import LOOPBACK
 from trunkline.lab.openvswitch import OpenVSwitch, vsctl
 from trunkline.model.errors import InputError, TrunklineError
@@ -22,6 +23,7 @@ from trunkline.model.topology import Port
 
 _QUEUE_S = 0.04
 _BFD = "bfd:enable=true bfd:min_tx=20 bfd:min_rx=20"
+_BFD_AT_SPEED = ("Forwarding: true", "TX Interval: Approx 20ms", "RX Interval: Approx 20ms")
 # Open vSwitch empties a switch's tables when it loses its last controller record. So a switch is
 # disconnected by pointing it at a port where nothing listens.
 _NOWHERE = (9,)
@@ -124,6 +126,24 @@ class Emulation:
             for port in self._blueprint.ports
         }
 
+    def slow_bfd_ports(self) -> list[Port]:
+        """The ends of working links whose BFD would not yet see a failure quickly.
+
+        A session starts at one packet a second, and speeds up some seconds after it comes up.
+        """
+        if not self._bfd:
+            return []
+        sessions = re.split(r"---- (\S+) ----", run("ovs-appctl", "bfd/show"))[1:]
+        fast = {
+            name
+            for name, text in zip(sessions[::2], sessions[1::2], strict=True)
+            if all(sign in text for sign in _BFD_AT_SPEED)
+        }
+        links = [
+            link for link in self._blueprint.links if self._faults.condition(*link.ends) == "up"
+        ]
+        return [end for link in links for end in link.ends if interface_name(end) not in fast]
+
     def link_down(self, a: End, b: End) -> None:
         """Cut a link: both switches lose its carrier."""
         self._set(replace(self._faults, cut=self._faults.cut | self._ends(a, b)))
@@ -178,6 +198,7 @@ class Emulation:
         self._make_hosts([host])
         self._blueprint = replace(self._blueprint, hosts=(*self._blueprint.hosts, host))
         vsctl([self._add_port(host.port)])
+        self._ovs.widen_receive_buffers()
         return host
 
     def move_host(self, name: str, dpid: int) -> LabHost:
@@ -189,6 +210,7 @@ class Emulation:
         vsctl([["--if-exists", "del-port", old]])
         batch("ip", [f"link set {old} down", f"link set {old} name {new}"])
         vsctl([self._add_port(after.port)])
+        self._ovs.widen_receive_buffers()
         batch("ip", [f"link set {new} up"])
         hosts = tuple(after if host == before else host for host in self._blueprint.hosts)
         self._blueprint = replace(self._blueprint, hosts=hosts)
@@ -245,6 +267,7 @@ class Emulation:
             if port.switch in commands:
                 commands[port.switch] += self._add_port(port, bfd=self._bfd and port in link_ends)
         vsctl(list(commands.values()))
+        self._ovs.widen_receive_buffers()
 
     def _add_port(self, port: Port, *, bfd: bool = False) -> list[str]:
         name = interface_name(port)

@@ -284,7 +284,11 @@ class Lab:
     def wait_converged(
         self, timeout_s: float = 60.0, *, switches: int | None = None, links: int | None = None
     ) -> Status:
-        """Wait for convergence on so many switches and links: by default, all without a fault."""
+        """Wait for convergence on so many switches and links: by default, all without a fault.
+
+        With BFD it also waits until every working link's session runs at full speed.
+        """
+        self.wait_for_bfd(timeout_s)
         blueprint, faults = self.blueprint, self.network.faults()
         if switches is None:
             switches = len(set(blueprint.switches) - faults.killed - faults.disconnected)
@@ -309,6 +313,10 @@ class Lab:
             if time.monotonic() > deadline:
                 raise TrunklineError(f"the lab did not converge in {timeout_s:g} s: {seen}")
             time.sleep(0.05)
+
+    def wait_for_bfd(self, timeout_s: float = 30.0) -> None:
+        """Wait until BFD, if it is on, would quickly see the failure of any working link."""
+        wait_for(lambda: not self.network.slow_bfd_ports(), "BFD to come up", timeout_s, 0.05)
 
     def diagnostics(self) -> str:
         """The faults, the end of each log, and the switches' tables."""

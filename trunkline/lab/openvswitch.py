@@ -14,6 +14,7 @@ from trunkline.lab.commands import run, wait_for
 from trunkline.model.topology import Port
 
 _SEND_BUFFER_BYTES = 64 << 20
+_RECEIVE_BUFFER_BYTES = 512 << 10
 _WORDS_PER_CALL = 20_000
 # Flow counters are as old as max-revalidator, in milliseconds; the default is 500.
 _SETUP = """--timeout=10 -- init -- set Open_vSwitch . other_config:max-revalidator=100
@@ -62,16 +63,26 @@ class OpenVSwitch:
         # The socket is made when the first frame is sent.
         frame = f"in_port=controller packet={'00' * 60} actions=output:{port.number}"
         run("ovs-ofctl", "-O", "OpenFlow13", "packet-out", bridge_name(port.switch), frame)
+        return self._widen(linux.SO_SNDBUFFORCE, _SEND_BUFFER_BYTES, of_ports=False)
+
+    def widen_receive_buffers(self) -> None:
+        """Let some 400 frames wait at each port while the datapath waits for a processor.
+
+        The default holds 90, and what overflows is dropped whatever its class.
+        """
+        self._widen(linux.SO_RCVBUFFORCE, _RECEIVE_BUFFER_BYTES, of_ports=True)
+
+    def _widen(self, option: int, size_bytes: int, *, of_ports: bool) -> bool:
+        """Resize the daemon's own packet sockets, as the defaults are the whole machine's."""
         widened = False
         for fd in Path(f"/proc/{self._switch.pid}/fd").iterdir():
             with suppress(OSError):
                 if not str(fd.readlink()).startswith("socket:"):
                     continue
                 copy = linux.copy_descriptor(self._switch.pid, int(fd.name))
-                with socket.socket(fileno=copy) as shared:
-                    if shared.family == socket.AF_PACKET and not shared.getsockname()[0]:
-                        option = linux.SO_SNDBUFFORCE
-                        shared.setsockopt(socket.SOL_SOCKET, option, _SEND_BUFFER_BYTES)
+                with socket.socket(fileno=copy) as own:
+                    if own.family == socket.AF_PACKET and bool(own.getsockname()[0]) == of_ports:
+                        own.setsockopt(socket.SOL_SOCKET, option, size_bytes)
                         widened = True
         return widened
 
