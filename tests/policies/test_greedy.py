@@ -15,6 +15,7 @@ from tests.policies.networks import (
     plan,
     port,
     ring,
+    sndlib,
 )
 from trunkline.model.plan import Plan, Situation
 from trunkline.policies.evaluate import link_loads, max_utilization
@@ -43,6 +44,22 @@ def test_offline_demands_are_assigned_like_flows():
     situation = Situation(NET, demands(*rows))
     loads = link_loads(situation, plan(situation, "greedy"))
     assert [loads[trunk] / MBIT for trunk in TRUNKS] == [11, 12, 13]
+
+
+@pytest.mark.parametrize(
+    ("name", "optimum", "multiple"),
+    [
+        ("abilene", 599_282, 1.30),
+        ("nobel-germany", 77.333, 1.03),
+        ("geant", 367_866, 1.00),
+        ("germany50", 129.5, 1.10),
+    ],
+)
+def test_in_one_domain_greedy_is_the_known_multiple_of_the_optimum(name, optimum, multiple):
+    situation = Situation(*sndlib(name, capacity=optimum))
+    assert max_utilization(situation, plan(situation, "greedy")) == pytest.approx(
+        multiple, abs=0.01
+    )
 
 
 def test_flows_stay_when_the_new_assignment_only_relabels_the_trunks():

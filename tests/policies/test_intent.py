@@ -36,7 +36,7 @@ from trunkline.model.intent import (
 from trunkline.model.plan import Pair, PinnedPath, Plan, Route, Situation
 from trunkline.model.topology import Host, Network, Port
 from trunkline.policies.evaluate import cut_off, link_loads, max_utilization
-from trunkline.policies.planner import make_plan, traits_in_force
+from trunkline.policies.planner import make_plan
 from trunkline.policies.registry import BUILT_IN
 
 every_policy = pytest.mark.parametrize("policy", BUILT_IN)
@@ -186,13 +186,11 @@ def test_a_bounded_class_does_not_flap_on_noise_at_its_bound():
     assert loop.moves <= 1
 
 
-def test_a_class_follows_its_own_objective_and_sets_the_pace_of_planning():
+def test_a_class_follows_its_own_objective():
     net = network([(1, 2, 10), (1, 3, 20), (3, 2, 20)])
     intent = Intent(classes=(TrafficClass("bulk", objective=PolicyChoice("shortest-widest")),))
     made = plan(Situation(net, intent=intent), "shortest")
     assert (nodes(net, made, 1, 2), nodes(net, made, 1, 2, "bulk")) == ([(1, 2)], [(1, 3, 2)])
-    assert traits_in_force(PolicyChoice("shortest"), intent, REGISTRY).follows_load
-    assert not traits_in_force(PolicyChoice("shortest"), Intent(), REGISTRY).follows_load
 
 
 @pytest.mark.parametrize("objective", [None, PolicyChoice("balanced")])

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from trunkline.model.intent import Intent, PolicyChoice, TrafficClass
+from trunkline.model.intent import PolicyChoice, TrafficClass
 from trunkline.model.plan import Pair, Plan, Route, Situation
 from trunkline.model.topology import Path, Port
 from trunkline.model.traffic import BEST_EFFORT, FlowKey
@@ -25,10 +25,10 @@ from trunkline.policies.ecmp import equal_cost_routes
 from trunkline.policies.evaluate import carried_bps
 from trunkline.policies.graph import Floats, Graph, edge_pairs
 from trunkline.policies.pins import resolve_pins
-from trunkline.policies.registry import Registry, Traits
+from trunkline.policies.registry import Registry
 from trunkline.policies.runner import run_policy
 
-__all__ = ["make_plan", "traits_in_force", "usable"]
+__all__ = ["make_plan", "usable"]
 
 _BEST_EFFORT = TrafficClass(BEST_EFFORT)
 #: Reserved on a link that is needed but idle, to tell a policy that it may not sleep.
@@ -45,18 +45,6 @@ def make_plan(
     registry.check(choice)
     with _collector_paused():
         return _Planning(situation, choice, registry, all_pairs).run()
-
-
-def traits_in_force(choice: PolicyChoice, intent: Intent, registry: Registry) -> Traits:
-    """When to plan again, given the classes' objectives and bounds as well as the policy."""
-    own = registry.traits(choice.name)
-    traits = [own, *(registry.traits(c.objective.name) for c in intent.classes if c.objective)]
-    bounded = any(traffic_class.max_delay_s is not None for traffic_class in intent.classes)
-    return replace(
-        own,
-        follows_load=bounded or any(each.follows_load for each in traits),
-        follows_new_flows=any(each.follows_new_flows for each in traits),
-    )
 
 
 @dataclass(frozen=True)
