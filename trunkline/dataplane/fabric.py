@@ -52,14 +52,22 @@ class _InFlight(NamedTuple):
 class Fabric:
     """Switches and the cables between them. ``peers`` holds both directions of each cable."""
 
-    def __init__(self, tables: Mapping[int, Tables], peers: Mapping[Port, Port]) -> None:
-        self.switches = {dpid: SwitchModel(held) for dpid, held in tables.items()}
+    def __init__(
+        self, tables: Mapping[int, Tables], peers: Mapping[Port, Port], *, every_tie: bool = False
+    ) -> None:
+        self.switches = {
+            dpid: SwitchModel(held, every_tie=every_tie) for dpid, held in tables.items()
+        }
         self.peers = peers
 
     def send(self, port: Port, packet: Packet, down: Collection[Port] = ()) -> list[Journey]:
         """Every journey of a packet that enters by ``port``, with the links at ``down`` failed."""
-        failed = {*down, *(self.peers[port] for port in down if port in self.peers)}
-        return list(self._journeys(_InFlight(port, packet), failed))
+        return list(self.journeys(port, packet, down))
+
+    def journeys(self, port: Port, packet: Packet, down: Collection[Port]) -> Iterator[Journey]:
+        """What ``send`` returns, one at a time."""
+        failed = {*down, *(self.peers[end] for end in down if end in self.peers)}
+        return self._journeys(_InFlight(port, packet), failed)
 
     def _journeys(self, first: _InFlight, failed: set[Port]) -> Iterator[Journey]:
         def live(switch: int, number: int) -> bool:
@@ -84,7 +92,7 @@ class Fabric:
                 onward, deliveries, lost_at = [], [], []
                 for output in passage.outputs:
                     out = Port(port.switch, output.port)
-                    sent = {k: v for k, v in output.packet.items() if k not in _LOCAL_FIELDS}
+                    sent = {k: v for k, v in output.packet.items() if k not in LOCAL_FIELDS}
                     if out in failed:
                         lost_at.append(out)
                     elif out in self.peers:
@@ -103,4 +111,4 @@ class Fabric:
 
 
 #: What a switch knows about a packet but does not put on the wire.
-_LOCAL_FIELDS = ("in_port", "metadata", "queue")
+LOCAL_FIELDS = ("in_port", "metadata", "queue")

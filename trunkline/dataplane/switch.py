@@ -10,6 +10,7 @@ from trunkline.dataplane.headers import TAGGED, UNTAGGED
 from trunkline.model.tables import (
     CONTROLLER,
     IN_PORT,
+    MAX_PORT,
     Action,
     Bucket,
     Group,
@@ -41,7 +42,9 @@ class Passage:
     """One way through a switch; there are several where a select group chooses by its own hash.
 
     ``share`` is the part of all flows that go this way. ``faults`` say why something that the
-    rules asked for did not happen. ``watched`` are the ports whose state made a difference.
+    rules asked for did not happen, and ``opaque`` that one of them is an action of unknown effect.
+    ``watched`` are the ports whose state made a difference. ``missed`` is the table in which no
+    rule matched, and ``tied`` says that a rule was one of several with the same priority.
     """
 
     packet: Packet
@@ -51,6 +54,9 @@ class Passage:
     faults: tuple[str, ...] = ()
     watched: frozenset[int] = frozenset()
     share: float = 1.0
+    missed: int | None = None
+    opaque: bool = False
+    tied: bool = False
 
     def fault(self, reason: str) -> Passage:
         """This passage, with one more fault."""
@@ -62,10 +68,15 @@ class Passage:
 
 
 class SwitchModel:
-    """A switch's tables, indexed for looking packets up."""
+    """A switch's tables, indexed for looking packets up.
 
-    def __init__(self, tables: Tables) -> None:
-        self._groups = {group.number: group for group in tables.groups}
+    OpenFlow does not say which of two matching rules of one priority wins. With ``every_tie``
+    each of them makes a passage.
+    """
+
+    def __init__(self, tables: Tables, *, every_tie: bool = False) -> None:
+        self._every_tie = every_tie
+        self.groups = {group.number: group for group in tables.groups}
         # Rules that match the same fields under the same masks share one hash table.
         self._shapes: defaultdict[int, dict[_Shape, dict[tuple[int, ...], Rule]]]
         self._shapes = defaultdict(dict)
@@ -76,13 +87,20 @@ class SwitchModel:
 
     def lookup(self, table: int, packet: Packet) -> Rule | None:
         """The rule of a table that a packet matches."""
-        best: Rule | None = None
+        return next(iter(self._best(table, packet)), None)
+
+    def _best(self, table: int, packet: Packet) -> list[Rule]:
+        best: list[Rule] = []
         for shape, rules in self._shapes[table].items():
             rule = rules.get(
                 tuple(packet.get(name, 0) & (-1 if mask is None else mask) for name, mask in shape)
             )
-            if rule is not None and (best is None or rule.priority > best.priority):
-                best = rule
+            if rule is None:
+                continue
+            if not best or rule.priority > best[0].priority:
+                best = [rule]
+            elif rule.priority == best[0].priority and self._every_tie:
+                best += [rule] if all(effect(rule) != effect(other) for other in best) else []
         return best
 
     def process(
@@ -92,19 +110,32 @@ class SwitchModel:
         start = Passage({"vlan_vid": UNTAGGED, **packet, "in_port": in_port, "metadata": 0})
         return list(self._from_table(0, start, live))
 
+    def perform(
+        self, actions: Iterable[Action], packet: Packet, live: Callable[[int], bool]
+    ) -> list[Passage]:
+        """Every way in which these actions can go, on a packet that has ``in_port``."""
+        return self._apply(actions, Passage(packet), live, 0)
+
     def _from_table(
         self, table: int, passage: Passage, live: Callable[[int], bool]
     ) -> Iterator[Passage]:
-        rule = self.lookup(table, passage.packet)
-        if rule is None:
-            yield passage
-            return
+        rules = self._best(table, passage.packet)
+        if not rules:
+            yield replace(passage, missed=table)
+        elif len(rules) > 1:
+            passage = replace(passage, share=passage.share / len(rules), tied=True)
+        for rule in rules:
+            yield from self._follow(rule, passage, live)
+
+    def _follow(
+        self, rule: Rule, passage: Passage, live: Callable[[int], bool]
+    ) -> Iterator[Passage]:
         passage = replace(passage, rules=(*passage.rules, rule))
         for after in self._apply(rule.actions, passage, live, 0):
             if rule.metadata_mask:
                 kept = after.packet["metadata"] & ~rule.metadata_mask
                 after = after.written(metadata=kept | rule.metadata)
-            if rule.goto is None or rule.goto <= table:
+            if rule.goto is None or rule.goto <= rule.table:
                 yield after
             else:
                 yield from self._from_table(rule.goto, after, live)
@@ -127,7 +158,7 @@ class SwitchModel:
     def _group(
         self, number: int, passage: Passage, live: Callable[[int], bool], depth: int
     ) -> list[Passage]:
-        group = self._groups.get(number)
+        group = self.groups.get(number)
         if group is None or depth > _MAX_GROUP_DEPTH:
             return [passage.fault(f"group {number:#x} is missing or chains to itself")]
 
@@ -151,6 +182,11 @@ class SwitchModel:
         for bucket in group.buckets:
             passages = [after for before in passages for after in run(bucket, before)]
         return passages
+
+
+def effect(rule: Rule) -> Rule:
+    """What a rule does, apart from the packets that it does it to."""
+    return Rule(rule.table, 0, (), None, rule.actions, rule.metadata, rule.metadata_mask, rule.goto)
 
 
 def _fail_over(
@@ -185,6 +221,8 @@ def _act(action: Action, passage: Passage) -> Passage:
         case Verb.OUTPUT if action.value == packet["in_port"]:
             # OpenFlow sends a packet back only when told to by IN_PORT. Floods rely on that.
             return passage
+        case Verb.OUTPUT if action.value > MAX_PORT and action.value != IN_PORT:
+            return _opaque(passage, f"output to the reserved port {action.value:#x}")
         case Verb.OUTPUT:
             port = packet["in_port"] if action.value == IN_PORT else action.value
             return replace(passage, outputs=(*passage.outputs, Output(port, packet)))
@@ -199,4 +237,8 @@ def _act(action: Action, passage: Passage) -> Passage:
         case Verb.SET_QUEUE:
             return passage.written(queue=action.value)
         case _:
-            return passage.fault(f"the effect of {action.field} is unknown")
+            return _opaque(passage, action.field)
+
+
+def _opaque(passage: Passage, what: str) -> Passage:
+    return replace(passage.fault(f"the effect of {what} is unknown"), opaque=True)
