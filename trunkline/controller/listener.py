@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from trunkline.controller import metrics
@@ -71,8 +72,13 @@ class Listener:
                 attached.changed.set()
         self._announce()
 
-    async def accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        """Serve one connection until it ends."""
+    async def accept(
+        self,
+        reader: asyncio.StreamReader,
+        writer: asyncio.StreamWriter,
+        certified: Collection[int] | None = None,
+    ) -> None:
+        """Serve one connection until it ends. With TLS, the peer may be only a ``certified`` id."""
         connection = Connection(reader, writer)
         who = f"the peer at {connection.peer.rpartition(':')[0]}"
         self._open.add(connection)
@@ -81,6 +87,10 @@ class Listener:
                 raise BadSwitchError("there are too many connections")
             await connection.greet()
             who = f"switch {connection.dpid}"
+            if certified is not None and connection.dpid not in certified:
+                raise BadSwitchError(
+                    "its certificate is another switch's; give it its own, from 'trunkline certs'"
+                )
             await self._make_room(connection)
             await self._serve(connection)
         except (BadSwitchError, RefusedError) as error:
