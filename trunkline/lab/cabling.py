@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from trunkline.lab.relay import start_relay
 from trunkline.model.topology import Port
 
 _IFF_UP = 1
+# Changing an interface takes a kernel lock that the switches need in order to see a cut.
+_FAILOVER_S = 0.05
 
 
 class Cabling:
@@ -24,6 +27,8 @@ class Cabling:
 
     def __init__(self, links: Sequence[Cable]) -> None:
         self._capacity_bps = {end: link.capacity_bps for link in links for end in link.ends}
+        #: The ends that lose their carrier when the other end goes down, as a tap's does not.
+        self._followers = {link.b for link in links if not link.delay_s}
         self._queue_s = 0.0
         self._cut: set[Port] = set()
         self._dropping: set[Port] = set()
@@ -47,8 +52,11 @@ class Cabling:
         dropping = {*cut, *blackholed}
         # Only setting an interface down loses frames and carrier in one instant, as a real cut
         # does. A port that its controller has put to sleep must stay down afterwards.
-        enabled = [port for port in sorted(cutting) if _is_enabled(port)]
-        batch("ip", [*_set(enabled, "down"), *_set(cutting, "mode dormant state dormant")])
+        enabled = [port for port in sorted(cutting - self._followers) if _is_enabled(port)]
+        if enabled:
+            batch("ip", _set(enabled, "down"))
+            time.sleep(_FAILOVER_S)
+        batch("ip", _set(cutting, "mode dormant state dormant"))
         queues = [shaping.drop_everything(interface_name(p)) for p in dropping - self._dropping]
         for port in self._dropping - dropping:
             queues += list(self._shaping(port)) or [shaping.clear(interface_name(port))]
