@@ -6,11 +6,13 @@ what it uses.
 
 from __future__ import annotations
 
+import io
 import sys
 
 import typer
 
 from trunkline.cli import deployment, explain, intent, lab, operate, processes, show
+from trunkline.cli.demo import demo
 from trunkline.cli.partition import partition
 from trunkline.cli.plan.command import plan
 from trunkline.model.errors import InputError, TrunklineError
@@ -22,15 +24,20 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+_EXPERIMENT = "Plan and experiment"
+_planning = typer.Typer()
+_planning.command(rich_help_panel=_EXPERIMENT)(demo)
+_planning.command(rich_help_panel=_EXPERIMENT)(plan)
+_planning.command(rich_help_panel=_EXPERIMENT)(partition)
+
 app.add_typer(processes.app)
 app.add_typer(deployment.app)
 app.add_typer(show.app)
 app.add_typer(explain.app)
 app.add_typer(operate.app)
 app.add_typer(intent.app)
-app.command(rich_help_panel="Plan and experiment")(plan)
-app.command(rich_help_panel="Plan and experiment")(partition)
-app.add_typer(lab.app, name="lab", rich_help_panel="Plan and experiment")
+app.add_typer(_planning)
+app.add_typer(lab.app, name="lab", rich_help_panel=_EXPERIMENT)
 
 
 @app.callback()
@@ -40,6 +47,9 @@ def _options() -> None:
 
 def main() -> None:
     """Run the command line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Not every locale can write every name.
+        sys.stdout.reconfigure(errors="replace")
     try:
         app(prog_name="trunkline")
     except TrunklineError as error:

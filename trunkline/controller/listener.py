@@ -101,6 +101,9 @@ class Listener:
             self._domains.outbox.warn("switch", f"{who} was disconnected: {cause}")
         except ConnectionLostError:
             log.log(logging.INFO if connection.dpid else logging.DEBUG, "%s disconnected", who)
+        except asyncio.CancelledError:
+            # The process is stopping. asyncio would log a handler that ends cancelled as a crash.
+            pass
         finally:
             connection.close()
             self._open.discard(connection)

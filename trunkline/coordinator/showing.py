@@ -214,6 +214,7 @@ def _problems(leader: Leader, election: Election) -> Iterator[str]:
     for report in state.view.reports.values():
         if report.error:
             yield f"switch {report.dpid} refuses entries: {report.error}"
+    yield _some("switch", state.avoided(), "kept free of transit for now, for refusing labels")
     if leader.planning.failure:
         yield f"{leader.planning.failure}; the last good plan stays"
     if not leader.planning.protected:

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import gc
-import io
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -112,9 +110,6 @@ def plan(
             drawing.draw(given, studies, plot)
         progress.stop()
 
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            # Not every locale can write every name.
-            sys.stdout.reconfigure(errors="replace")
         if len(chosen) > 1 and as_json:
             document.print_comparison(given, studies, skipped, routes)
         elif len(chosen) > 1:
