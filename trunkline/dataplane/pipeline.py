@@ -106,7 +106,8 @@ def egress_number(dpid: int) -> int:
 
 def class_numbers(intent: Intent) -> dict[str, int]:
     """The value of CLASS for each class."""
-    return {BEST_EFFORT: 0} | {c.name: number for number, c in enumerate(intent.classes, 1)}
+    numbered = enumerate(intent.classes, 1)
+    return {BEST_EFFORT: 0} | {each.name: each.number or position for position, each in numbered}
 
 
 # A group's number says what the group is for. Every master therefore numbers alike, and a

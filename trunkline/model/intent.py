@@ -90,6 +90,8 @@ class TrafficClass:
     remark_dscp: int | None = None
     rate_limit_bps: float | None = None
     queue: int | None = None
+    #: Stands for the class in switches. The coordinator sets it, and it never changes.
+    number: int = 0
 
 
 def _marked(*code_points: int) -> tuple[HeaderMatch, ...]:

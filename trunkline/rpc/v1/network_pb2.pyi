@@ -468,6 +468,7 @@ class TrafficClass(_message.Message):
     REMARK_DSCP_FIELD_NUMBER: _builtins.int
     RATE_LIMIT_BPS_FIELD_NUMBER: _builtins.int
     QUEUE_FIELD_NUMBER: _builtins.int
+    NUMBER_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     priority: _builtins.int
     """Higher classes get capacity first. Best effort has 0."""
@@ -475,6 +476,8 @@ class TrafficClass(_message.Message):
     remark_dscp: _builtins.int
     rate_limit_bps: _builtins.float
     queue: _builtins.int
+    number: _builtins.int
+    """Set by the coordinator."""
     @_builtins.property
     def matches(self) -> _containers.RepeatedCompositeFieldContainer[Global___HeaderMatch]: ...
     @_builtins.property
@@ -490,10 +493,11 @@ class TrafficClass(_message.Message):
         remark_dscp: _builtins.int | None = ...,
         rate_limit_bps: _builtins.float | None = ...,
         queue: _builtins.int | None = ...,
+        number: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_max_delay_s", b"_max_delay_s", "_queue", b"_queue", "_rate_limit_bps", b"_rate_limit_bps", "_remark_dscp", b"_remark_dscp", "max_delay_s", b"max_delay_s", "objective", b"objective", "queue", b"queue", "rate_limit_bps", b"rate_limit_bps", "remark_dscp", b"remark_dscp"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_delay_s", b"_max_delay_s", "_queue", b"_queue", "_rate_limit_bps", b"_rate_limit_bps", "_remark_dscp", b"_remark_dscp", "matches", b"matches", "max_delay_s", b"max_delay_s", "name", b"name", "objective", b"objective", "priority", b"priority", "queue", b"queue", "rate_limit_bps", b"rate_limit_bps", "remark_dscp", b"remark_dscp"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_delay_s", b"_max_delay_s", "_queue", b"_queue", "_rate_limit_bps", b"_rate_limit_bps", "_remark_dscp", b"_remark_dscp", "matches", b"matches", "max_delay_s", b"max_delay_s", "name", b"name", "number", b"number", "objective", b"objective", "priority", b"priority", "queue", b"queue", "rate_limit_bps", b"rate_limit_bps", "remark_dscp", b"remark_dscp"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max_delay_s: _TypeAlias = _typing.Literal["max_delay_s"]  # noqa: Y015
     _WhichOneofArgType__max_delay_s: _TypeAlias = _typing.Literal["_max_delay_s", b"_max_delay_s"]  # noqa: Y015
