@@ -6,16 +6,16 @@ repeat the compiler's mistakes.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from ipaddress import ip_network
 
 from trunkline.dataplane.headers import IPV4, IPV6, mac_number
+from trunkline.dataplane.notation import is_mac, usual_address
 from trunkline.dataplane.switch import Packet
-from trunkline.model.intent import AccessRule, HeaderMatch, Intent, Pin
+from trunkline.model.intent import AccessRule, HeaderMatch, Intent, LinkEnd, Pin
 from trunkline.model.tables import Field, Match
 from trunkline.model.topology import Port
 from trunkline.model.traffic import protocol_name
-from trunkline.model.views import HostView
 
 
 def readings(wanted: HeaderMatch) -> Iterator[Match]:
@@ -88,14 +88,23 @@ def apart(one: str | None, other: str | None) -> bool:
     return one is not None and other is not None and one != other
 
 
-def pinned_match(pin: Pin, src: HostView, dst: HostView) -> HeaderMatch:
-    """The packets that a pin between these hosts is for."""
+def pinned_match(pin: Pin) -> HeaderMatch:
+    """The packets that a pin is for."""
+    src, dst = usual_address(pin.src), usual_address(pin.dst)
     return HeaderMatch(
-        src_mac=src.mac,
-        dst_mac=dst.mac,
-        src_ip=pin.src if pin.src in src.addresses else None,
-        dst_ip=pin.dst if pin.dst in dst.addresses else None,
+        src_mac=src if is_mac(src) else None,
+        dst_mac=dst if is_mac(dst) else None,
+        src_ip=None if is_mac(src) else src,
+        dst_ip=None if is_mac(dst) else dst,
         protocol=pin.protocol,
         src_port=pin.src_port,
         dst_port=pin.dst_port,
     )
+
+
+def keeps_to(pin: Pin, links: Sequence[tuple[Port, Port]]) -> bool:
+    """Whether a way over these links, each as its near and far end, is the pin's."""
+    if pin.trunk is not None:
+        return any(pin.trunk.covers(*link) for link in links)
+    ends = [near for near, _ in links] + [far for _, far in links[-1:]]
+    return len(ends) == len(pin.path) and all(map(LinkEnd.covers, pin.path, ends))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from trunkline.dataplane.headers import TAGGED, UNTAGGED
 from trunkline.model.tables import (
@@ -27,8 +27,7 @@ _MAX_GROUP_DEPTH = 8
 _Shape = tuple[tuple[str, int | None], ...]
 
 
-@dataclass(frozen=True, slots=True)
-class Output:
+class Output(NamedTuple):
     """A packet that leaves by ``port``. ``spare`` is the next port of its failover group."""
 
     port: int
@@ -37,8 +36,7 @@ class Output:
     on_backup: bool = False
 
 
-@dataclass(frozen=True, slots=True)
-class Passage:
+class Passage(NamedTuple):
     """One way through a switch; there are several where a select group chooses by its own hash.
 
     ``share`` is the part of all flows that go this way. ``faults`` say why something that the
@@ -60,11 +58,11 @@ class Passage:
 
     def fault(self, reason: str) -> Passage:
         """This passage, with one more fault."""
-        return replace(self, faults=(*self.faults, reason))
+        return self._replace(faults=(*self.faults, reason))
 
     def written(self, **fields: int) -> Passage:
         """This passage, with these fields of the packet changed."""
-        return replace(self, packet={**self.packet, **fields})
+        return self._replace(packet={**self.packet, **fields})
 
 
 class SwitchModel:
@@ -121,16 +119,16 @@ class SwitchModel:
     ) -> Iterator[Passage]:
         rules = self._best(table, passage.packet)
         if not rules:
-            yield replace(passage, missed=table)
+            yield passage._replace(missed=table)
         elif len(rules) > 1:
-            passage = replace(passage, share=passage.share / len(rules), tied=True)
+            passage = passage._replace(share=passage.share / len(rules), tied=True)
         for rule in rules:
             yield from self._follow(rule, passage, live)
 
     def _follow(
         self, rule: Rule, passage: Passage, live: Callable[[int], bool]
     ) -> Iterator[Passage]:
-        passage = replace(passage, rules=(*passage.rules, rule))
+        passage = passage._replace(rules=(*passage.rules, rule))
         for after in self._apply(rule.actions, passage, live, 0):
             if rule.metadata_mask:
                 kept = after.packet["metadata"] & ~rule.metadata_mask
@@ -165,7 +163,7 @@ class SwitchModel:
         def run(bucket: Bucket, before: Passage) -> list[Passage]:
             # A bucket works on a clone, so the packet is unchanged afterwards.
             afters = self._apply(bucket.actions, before, live, depth + 1)
-            return [replace(after, packet=before.packet) for after in afters]
+            return [after._replace(packet=before.packet) for after in afters]
 
         if group.kind is GroupKind.FAILOVER:
             return _fail_over(group, passage, live, run)
@@ -175,7 +173,7 @@ class SwitchModel:
                 for bucket in group.buckets
                 if bucket.weight
                 for after in run(
-                    bucket, replace(passage, share=passage.share * bucket.weight / total)
+                    bucket, passage._replace(share=passage.share * bucket.weight / total)
                 )
             ]
         passages = [passage]
@@ -197,16 +195,15 @@ def _fail_over(
 ) -> list[Passage]:
     for index, bucket in enumerate(group.buckets):
         if bucket.watch_port is not None:
-            passage = replace(passage, watched=passage.watched | {bucket.watch_port})
+            passage = passage._replace(watched=passage.watched | {bucket.watch_port})
             if not live(bucket.watch_port):
                 continue
         spare = next((later.watch_port for later in group.buckets[index + 1 :]), None)
         sent = len(passage.outputs)
         return [
-            replace(
-                after,
+            after._replace(
                 outputs=after.outputs[:sent]
-                + tuple(replace(o, spare=spare, on_backup=index > 0) for o in after.outputs[sent:]),
+                + tuple(o._replace(spare=spare, on_backup=index > 0) for o in after.outputs[sent:]),
             )
             for after in run(bucket, passage)
         ]
@@ -217,7 +214,7 @@ def _act(action: Action, passage: Passage) -> Passage:
     packet = passage.packet
     match action.verb:
         case Verb.OUTPUT if action.value == CONTROLLER:
-            return replace(passage, copies=(*passage.copies, packet))
+            return passage._replace(copies=(*passage.copies, packet))
         case Verb.OUTPUT if action.value == packet["in_port"]:
             # OpenFlow sends a packet back only when told to by IN_PORT. Floods rely on that.
             return passage
@@ -225,7 +222,7 @@ def _act(action: Action, passage: Passage) -> Passage:
             return _opaque(passage, f"output to the reserved port {action.value:#x}")
         case Verb.OUTPUT:
             port = packet["in_port"] if action.value == IN_PORT else action.value
-            return replace(passage, outputs=(*passage.outputs, Output(port, packet)))
+            return passage._replace(outputs=(*passage.outputs, Output(port, packet)))
         case Verb.PUSH_VLAN if packet["vlan_vid"] != UNTAGGED:
             return passage.fault("a second VLAN tag is pushed")
         case Verb.PUSH_VLAN:
@@ -241,4 +238,4 @@ def _act(action: Action, passage: Passage) -> Passage:
 
 
 def _opaque(passage: Passage, what: str) -> Passage:
-    return replace(passage.fault(f"the effect of {what} is unknown"), opaque=True)
+    return passage.fault(f"the effect of {what} is unknown")._replace(opaque=True)
