@@ -15,7 +15,7 @@ import time
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import grpc
 from google.protobuf.message import Message
@@ -43,8 +43,12 @@ from trunkline.model.views import (
 )
 from trunkline.rpc.channels import LEADER_METADATA, open_blocking_channel
 from trunkline.rpc.convert import from_proto, to_proto
+from trunkline.rpc.refusals import connection_failure, handshake_failure
 from trunkline.rpc.v1 import admin_pb2 as pb
 from trunkline.rpc.v1 import admin_pb2_grpc, network_pb2
+
+if TYPE_CHECKING:
+    from trunkline.rpc.credentials import Credentials
 
 #: A coordinator that takes longer to say whether it leads is passed over.
 _FIND_S = 1.5
@@ -61,9 +65,24 @@ class Client:
     """Talks to whichever coordinator leads. One address is enough if it can name the leader.
 
     While there is no leader, a call other than ``status`` waits up to ``patience_s`` for one.
+
+    With ``tls_dir`` it uses TLS, as ``identity``. That is by default the one in TRUNKLINE_IDENTITY,
+    else ``admin`` if its key is readable, else ``viewer``.
     """
 
-    def __init__(self, addresses: Sequence[Address | str], *, patience_s: float = 5.0) -> None:
+    def __init__(
+        self,
+        addresses: Sequence[Address | str],
+        *,
+        patience_s: float = 5.0,
+        tls_dir: str | os.PathLike[str] | None = None,
+        identity: str | None = None,
+    ) -> None:
+        self._credentials: Credentials | None = None
+        if tls_dir is not None:
+            from trunkline.rpc.credentials import operator_credentials
+
+            self._credentials = operator_credentials(Path(tls_dir), identity)
         self._addresses = [parse_address(a) if isinstance(a, str) else a for a in addresses]
         self._patience_s = patience_s
         self._channels: dict[Address, grpc.Channel] = {}
@@ -71,10 +90,15 @@ class Client:
 
     @classmethod
     def from_config(cls, path: str | os.PathLike[str]) -> Self:
-        """A client for the coordinators of a configuration file."""
+        """A client for the coordinators of a configuration file.
+
+        If the file turns TLS on, TRUNKLINE_TLS_DIR outranks the folder that it names.
+        """
         from trunkline.files.config import load_config
 
-        return cls([process.listen for process in load_config(Path(path)).coordinators.values()])
+        config = load_config(Path(path))
+        tls_dir = config.tls_dir and (os.environ.get("TRUNKLINE_TLS_DIR") or config.tls_dir)
+        return cls([process.listen for process in config.coordinators.values()], tls_dir=tls_dir)
 
     def __enter__(self) -> Self:
         return self
@@ -90,7 +114,7 @@ class Client:
     def status(self) -> Status:
         """The network's health. With no leader, it holds only what is wrong."""
         best: Status | None = None
-        complaints: list[str] = []
+        failures: dict[Address, grpc.RpcError] = {}
         asked: set[Address] = set()
         queue = deque([*filter(None, [self._leader]), *self._addresses])
         self._leader = None
@@ -102,7 +126,7 @@ class Client:
                 method = self._stub(address).GetStatus
                 answer, call = method.with_call(pb.GetStatusRequest(), timeout=_FIND_S)
             except grpc.RpcError as error:
-                complaints.append(f"{address} ({_cause(error)})")
+                failures[address] = error
                 # A new channel connects at once, where this one would first sit out its backoff.
                 self._channels.pop(address).close()
                 continue
@@ -114,10 +138,7 @@ class Client:
             if redirection:
                 queue.appendleft(parse_address(str(redirection)))
         if best is None:
-            raise NoLeaderError(
-                f"no coordinator answers at {', '.join(complaints)}; start one, or check the "
-                "address. Switches that were programmed keep forwarding meanwhile"
-            )
+            raise _unanswered(failures, with_tls=self._credentials is not None)
         return best
 
     def topology(self) -> Topology:
@@ -241,15 +262,25 @@ class Client:
 
     def _stub(self, address: Address) -> admin_pb2_grpc.AdminStub:
         if address not in self._channels:
-            self._channels[address] = open_blocking_channel(address)
+            self._channels[address] = open_blocking_channel(address, self._credentials)
         return admin_pb2_grpc.AdminStub(self._channels[address])
 
 
-def _cause(error: grpc.RpcError) -> str:
-    details = error.details() or ""
-    if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
-        return "no answer"
-    return "connection refused" if "refused" in details else details
+def _unanswered(failures: Mapping[Address, grpc.RpcError], with_tls: bool) -> TrunklineError:
+    """Why no coordinator gave its status. Waiting mends an absence, but not a refusal."""
+    complaints = []
+    for address, error in failures.items():
+        details = error.details() or ""
+        if error.code() is grpc.StatusCode.PERMISSION_DENIED:
+            return TrunklineError(details)
+        if cause := handshake_failure(details):
+            return TrunklineError(f"cannot talk to the coordinator at {address}: {cause}")
+        silent = error.code() is grpc.StatusCode.DEADLINE_EXCEEDED
+        complaints.append(f"{address} ({connection_failure('' if silent else details, with_tls)})")
+    return NoLeaderError(
+        f"no coordinator answers at {', '.join(complaints)}; start one, or check the address and "
+        "the TLS settings. Switches that were programmed keep forwarding meanwhile"
+    )
 
 
 def _translated(error: grpc.RpcError) -> TrunklineError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -28,7 +29,8 @@ CoordinatorOption = Annotated[
     typer.Option(
         envvar="TRUNKLINE_COORDINATOR",
         metavar="HOST:PORT",
-        help="Any coordinator's address, or several with commas. It outranks the file's.",
+        help="Any coordinator's address, or several with commas. It outranks the file's. "
+        "For TLS, set TRUNKLINE_TLS_DIR to the folder of certificates.",
         show_default=False,
     ),
 ]
@@ -39,7 +41,12 @@ def connect(config: Path | None, coordinator: str | None) -> Client:
     from trunkline.client import Client
 
     if coordinator:
-        return Client(coordinator.split(","))
+        tls_dir: str | Path | None = os.environ.get("TRUNKLINE_TLS_DIR") or None
+        if tls_dir is None and config is not None:
+            from trunkline.files.config import load_config
+
+            tls_dir = load_config(config).tls_dir
+        return Client(coordinator.split(","), tls_dir=tls_dir)
     if path := config or config_of_running_lab():
         return Client.from_config(path)
     raise InputError(

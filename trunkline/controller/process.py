@@ -7,11 +7,14 @@ import logging
 
 from trunkline.controller import metrics
 from trunkline.controller.domains import Domains
+from trunkline.controller.gate import Gate
 from trunkline.controller.listener import Listener
 from trunkline.controller.outbox import Outbox
 from trunkline.controller.uplink import Uplink
 from trunkline.model.config import Config
 from trunkline.model.control import Directive, Readback
+from trunkline.rpc.credentials import Credentials, warn_of_expiry
+from trunkline.rpc.identity import Role
 from trunkline.runtime.ports import listening, serve_metrics
 from trunkline.runtime.tasks import run_together
 
@@ -23,6 +26,8 @@ _TICK_S = 0.1
 async def run_controller(config: Config, name: str) -> None:
     """Run the controller ``name`` until it is cancelled."""
     process = config.controllers[name]
+    tls_dir = config.tls_dir
+    credentials = Credentials.load(tls_dir, name, Role.CONTROLLER) if tls_dir else None
     domains = Domains(config.network, Outbox())
     listener = Listener(name, domains)
     requests: asyncio.Queue[int] = asyncio.Queue()
@@ -51,12 +56,15 @@ async def run_controller(config: Config, name: str) -> None:
             metrics.ENTRIES.set(sum(switch.reconciler.size for switch in switches))
             metrics.FLOWS.set(sum(len(switch.tracker.flows) for switch in switches))
 
+    gate = Gate(credentials, listener.accept, domains.outbox) if credentials else None
+    accept = gate.admit if gate else listener.accept
     with listening(process.listen, f"controllers.{name}.listen"):
-        server = await asyncio.start_server(listener.accept, *process.listen, backlog=1024)
+        server = await asyncio.start_server(accept, *process.listen, backlog=1024)
     serve_metrics(process.metrics, f"controllers.{name}.metrics")
-    log.info("listening for switches on %s", process.listen)
+    log.info("listening for switches on %s%s", process.listen, " with TLS" if gate else "")
+    uplink = Uplink(name, config, domains, obey, credentials)
     try:
-        await run_together(Uplink(name, config, domains, obey).run(), answer_requests(), tick())
+        await run_together(uplink.run(), answer_requests(), tick(), warn_of_expiry(credentials))
     finally:
         server.close()
         listener.close()

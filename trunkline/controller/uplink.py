@@ -15,7 +15,9 @@ from trunkline.model.config import Config
 from trunkline.model.control import HEARTBEAT_S, Directive, Hello, Report
 from trunkline.rpc.channels import open_channel
 from trunkline.rpc.convert import from_proto, to_proto
+from trunkline.rpc.credentials import Credentials
 from trunkline.rpc.heartbeat import PeerSilentError, Watchdog
+from trunkline.rpc.refusals import connection_failure
 from trunkline.rpc.v1 import control_pb2, control_pb2_grpc
 from trunkline.runtime.tasks import run_together, wait_for
 
@@ -29,8 +31,14 @@ class Uplink:
     """Calls every coordinator at once, so that one that hangs cannot hide the leader."""
 
     def __init__(
-        self, name: str, config: Config, domains: Domains, obey: Callable[[Directive], None]
+        self,
+        name: str,
+        config: Config,
+        domains: Domains,
+        obey: Callable[[Directive], None],
+        credentials: Credentials | None = None,
     ) -> None:
+        self._credentials = credentials
         self._name = name
         self._config = config
         self._domains = domains
@@ -45,16 +53,15 @@ class Uplink:
     async def _keep_calling(self, coordinator: str) -> None:
         address = self._config.coordinators[coordinator].listen
         complaint = ""
-        async with open_channel(address) as channel:
+        async with open_channel(address, self._credentials) as channel:
             stub = control_pb2_grpc.ControlStub(channel)
             while True:
                 call = stub.Session()
                 try:
                     await self._session(coordinator, call)
                 except grpc.aio.AioRpcError as error:
-                    refused = error.code() is not grpc.StatusCode.UNAVAILABLE
-                    if refused and complaint != (complaint := error.details() or ""):
-                        log.warning("coordinator %s refuses us: %s", coordinator, complaint)
+                    if complaint != (complaint := self._complaint(error)) and complaint:
+                        log.warning("coordinator %s at %s %s", coordinator, address, complaint)
                 except (PeerSilentError, asyncio.InvalidStateError):
                     pass
                 finally:
@@ -66,6 +73,15 @@ class Uplink:
                             "lost coordinator %s; the switches keep their tables", coordinator
                         )
                 await asyncio.sleep(_RETRY_S)
+
+    def _complaint(self, error: grpc.aio.AioRpcError) -> str:
+        """What to log of a failed call. That a coordinator is a standby, or has gone, is normal."""
+        details = error.details() or ""
+        if error.code() is not grpc.StatusCode.UNAVAILABLE:
+            return f"refuses us: {details}"
+        if "failed to connect" not in details:
+            return ""
+        return f"cannot be reached: {connection_failure(details, self._credentials is not None)}"
 
     async def _session(self, coordinator: str, call: _Call) -> None:
         watchdog, accepted = Watchdog(), asyncio.Event()

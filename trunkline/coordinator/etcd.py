@@ -13,6 +13,8 @@ from etcd3aio.errors import EtcdError
 from etcd3aio.kv import Compare, KVService, prefix_range_end  # type: ignore[attr-defined]
 
 from trunkline.model.config import Address
+from trunkline.rpc.credentials import Credentials
+from trunkline.rpc.refusals import connection_failure
 
 #: Short, so that a frozen member is passed over well within a lease.
 QUICK_S = 0.6
@@ -34,10 +36,13 @@ class Record(NamedTuple):
 class Etcd:
     """A client for each member, because one for all would keep returning to a member that hangs."""
 
-    def __init__(self, endpoints: Sequence[Address]) -> None:
+    def __init__(
+        self, endpoints: Sequence[Address], credentials: Credentials | None = None
+    ) -> None:
         self.endpoints = tuple(endpoints)
-        #: The highest revision seen.
+        #: The revision of the last answer. It falls if etcd is replaced by an empty one.
         self.revision = 0
+        self._credentials = credentials
         self._clients: dict[Address, Etcd3Client] = {}
         self._in_use: list[Etcd3Client] = []
         self._turn = 0
@@ -57,6 +62,8 @@ class Etcd:
             try:
                 response = await self._call(page, timeout_s)
             except _TooLargeError:
+                if limit == 1:
+                    raise
                 limit = max(1, limit // 8)
                 continue
             found |= {kv.key.decode(): Record(kv.value, kv.mod_revision) for kv in response.kvs}
@@ -137,13 +144,14 @@ class Etcd:
             # A new connection is made at once, where the old one would back off for minutes.
             if self._clients.get(endpoint) is client:
                 self._clients.pop(endpoint, None)
-            raise EtcdUnavailableError(f"{endpoint}: {detail or 'no answer'}") from None
+            cause = connection_failure(detail or "", with_tls=self._credentials is not None)
+            raise EtcdUnavailableError(f"{endpoint}: {cause}") from None
         finally:
             if client is not None:
                 self._in_use.remove(client)
                 if client not in self._in_use and client not in self._clients.values():
                     await client.close()
-        self.revision = max(self.revision, response.header.revision)
+        self.revision = response.header.revision
         return response
 
     async def _connect(self, endpoint: Address) -> Etcd3Client:
@@ -151,7 +159,15 @@ class Etcd:
         found = await asyncio.get_running_loop().getaddrinfo(
             *endpoint, family=socket.AF_INET, type=socket.SOCK_STREAM
         )
-        client = Etcd3Client([f"{found[0][4][0]}:{endpoint.port}"], rpc_max_attempts=1)
+        own = self._credentials
+        client = Etcd3Client(
+            [f"{found[0][4][0]}:{endpoint.port}"],
+            rpc_max_attempts=1,
+            tls_server_name=endpoint.host,
+            ca_cert=own.ca_pem if own else None,
+            cert_key=own.key_pem if own else None,
+            cert_chain=own.certificate_pem if own else None,
+        )
         await client.connect()
         self._clients[endpoint] = client
         return client

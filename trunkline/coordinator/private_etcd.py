@@ -13,6 +13,7 @@ from pathlib import Path
 
 from trunkline.model.config import Address
 from trunkline.model.errors import TrunklineError
+from trunkline.rpc.credentials import Credentials
 from trunkline.runtime.children import die_with_parent, stop
 from trunkline.runtime.ports import free_port
 
@@ -27,7 +28,8 @@ _PEER = "http://localhost:2380"
 class PrivateEtcd:
     """A child process, with its data under the state directory."""
 
-    def __init__(self, state_dir: Path) -> None:
+    def __init__(self, state_dir: Path, credentials: Credentials | None = None) -> None:
+        self._credentials = credentials
         self.address = Address("127.0.0.1", free_port())
         self._folder = state_dir / "etcd"
         self._child: asyncio.subprocess.Process | None = None
@@ -54,6 +56,7 @@ class PrivateEtcd:
         try:
             self._folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._folder.mkdir(mode=0o700, exist_ok=True)
+            self._folder.chmod(0o700)
             lock = (self._folder / "lock").open("w")
         except OSError as error:
             raise TrunklineError(
@@ -70,18 +73,28 @@ class PrivateEtcd:
                 ) from None
             yield
 
+    def _tls_flags(self) -> Iterator[str]:
+        if (own := self._credentials) is not None:
+            # Whoever reaches the port for peers can write too, so it needs the same lock.
+            for side in ("--", "--peer-"):
+                yield f"{side}cert-file={own.certificate_path}"
+                yield f"{side}key-file={own.key_path}"
+                yield f"{side}trusted-ca-file={own.ca_path}"
+                yield f"{side}client-cert-auth"
+
     async def _start(self) -> None:
         if (program := shutil.which("etcd")) is None:
             raise TrunklineError(
                 "etcd is not installed; install it (apt install etcd-server), "
                 "or name a running one under 'etcd:' in the configuration"
             )
-        client, log_path = f"http://{self.address}", self._folder / "etcd.log"
+        scheme = "http" if self._credentials is None else "https"
+        client, log_path = f"{scheme}://{self.address}", self._folder / "etcd.log"
         with log_path.open("wb") as output:
             self._child = await asyncio.create_subprocess_exec(
                 *(program, "--name", "private", "--data-dir", self._folder / "data"),
                 *("--listen-client-urls", client, "--advertise-client-urls", client),
-                *("--listen-peer-urls", "http://127.0.0.1:0"),
+                *("--listen-peer-urls", f"{scheme}://127.0.0.1:0", *self._tls_flags()),
                 *("--initial-advertise-peer-urls", _PEER, "--initial-cluster", f"private={_PEER}"),
                 # Alone, it has only itself to elect, and need not wait a second to do so.
                 *("--heartbeat-interval", "20", "--election-timeout", "100"),

@@ -14,12 +14,15 @@ from trunkline.coordinator.admin import AdminService
 from trunkline.coordinator.etcd import Etcd
 from trunkline.coordinator.monitoring import serve_monitoring
 from trunkline.coordinator.office import Office
+from trunkline.coordinator.permissions import Permissions
 from trunkline.coordinator.private_etcd import PrivateEtcd
 from trunkline.coordinator.sessions import ControlService
 from trunkline.coordinator.workers import Workers
 from trunkline.model.config import Config
 from trunkline.model.errors import TrunklineError
 from trunkline.rpc.channels import open_server
+from trunkline.rpc.credentials import ETCD_FOLDER, Credentials, warn_of_expiry
+from trunkline.rpc.identity import Role, etcd_member
 from trunkline.rpc.v1 import admin_pb2, admin_pb2_grpc, control_pb2, control_pb2_grpc
 from trunkline.runtime.ports import check_free
 from trunkline.runtime.tasks import run_together
@@ -33,27 +36,34 @@ _CONTROL = control_pb2.DESCRIPTOR.services_by_name["Control"].full_name
 async def run_coordinator(config: Config, name: str) -> None:
     """Run the coordinator ``name`` until it is cancelled."""
     process = config.coordinators[name]
+    own = for_etcd = member = None
+    if config.tls_dir is not None:
+        own = Credentials.load(config.tls_dir, name, Role.COORDINATOR)
+        for_etcd = Credentials.load(config.tls_dir / ETCD_FOLDER, name, Role.COORDINATOR)
+        if not config.etcd:
+            member = Credentials.load(config.tls_dir / ETCD_FOLDER, etcd_member(0), Role.ETCD)
     check_free(process.listen, f"coordinators.{name}.listen")
     async with contextlib.AsyncExitStack() as stack:
-        private = None if config.etcd else PrivateEtcd(config.state_dir)
+        private = None if config.etcd else PrivateEtcd(config.state_dir, member)
         if private is not None:
             await stack.enter_async_context(private.running())
-        etcd = Etcd([private.address] if private else config.etcd)
+        etcd = Etcd([private.address] if private else config.etcd, for_etcd)
         stack.push_async_callback(etcd.close)
         workers = Workers(config.plugins)
         stack.push_async_callback(workers.close)
         office = Office(config, name, etcd, workers)
 
-        server = open_server(process.listen)
+        server = open_server(process.listen, own, [Permissions()] if own else [])
         checks = _add_services(server, office)
         await server.start()
         stack.push_async_callback(server.stop, 0)
-        log.info("listening on %s", process.listen)
+        log.info("listening on %s%s", process.listen, " with TLS" if own else "")
         await run_together(
             office.run(),
             _report_health(checks, office),
             serve_monitoring(office, config, name),
             _check_policies(config, workers),
+            warn_of_expiry(own, for_etcd, member),
             *([private.keep_running()] if private else []),
         )
 

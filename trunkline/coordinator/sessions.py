@@ -9,6 +9,7 @@ from typing import Protocol
 
 import grpc
 
+from trunkline.coordinator.permissions import caller
 from trunkline.model.control import HEARTBEAT_S, Directive, Hello, Report
 from trunkline.model.errors import InputError
 from trunkline.rpc.convert import from_proto, to_proto
@@ -77,6 +78,14 @@ class ControlService(control_pb2_grpc.ControlServicer):
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_HELLO_TIMEOUT_S):
                 first = await anext(reports, None)
+        # All that a session may say and hear follows from the name in its hello.
+        identity = caller(context)
+        if first is not None and identity is not None and first.hello.controller != identity.name:
+            await context.abort(
+                grpc.StatusCode.PERMISSION_DENIED,
+                f"the certificate of {identity.name} speaks for no other controller; "
+                "give each controller its own",
+            )
         if (leader := self._leader()) is None:
             await context.abort(grpc.StatusCode.UNAVAILABLE, "this coordinator does not lead")
         try:

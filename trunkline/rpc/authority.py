@@ -17,13 +17,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from trunkline.model.errors import InputError, TrunklineError
-from trunkline.rpc.credentials import (
-    CA_NAME,
-    check_dates,
-    is_issued_by,
-    read_certificates,
-    read_key,
-)
+from trunkline.rpc.credentials import CA_NAME, check_dates, read_certificates, read_key
 from trunkline.rpc.identity import SWITCH_URI, Identity
 from trunkline.rpc.private_files import write_atomically
 
@@ -67,10 +61,6 @@ class Authority:
             raise InputError(f"{key_path} is not the key of {path.name}; put the right one back")
         check_dates(path, certificate, "run this on an empty folder for a new CA")
         return cls(folder, certificate, key)
-
-    def has_issued(self, certificate: x509.Certificate) -> bool:
-        """Whether this CA has signed a certificate."""
-        return is_issued_by(certificate, self.certificate)
 
     def issue(
         self, identity: Identity, hosts: Iterable[str] = (), lifetime: timedelta = DEFAULT_LIFETIME

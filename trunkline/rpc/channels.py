@@ -2,10 +2,23 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
 import grpc
 
 from trunkline.model.config import Address
 
+if TYPE_CHECKING:
+    from trunkline.rpc.credentials import Credentials
+
+# gRPC's core would print a line of its own for each failed handshake. We report the cause once.
+os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+
+#: Only coordinators' certificates have this host name, and clients ask for it whatever address they
+#: call. An address would not do: a controller may run on a coordinator's machine.
+COORDINATOR_HOST = "coordinator.trunkline.invalid"
 #: The trailing metadata in which a coordinator that does not lead names the leader's address.
 LEADER_METADATA = "trunkline-leader"
 MAX_MESSAGE_BYTES = 1 << 29
@@ -28,6 +41,7 @@ _CLIENT = (
     ("grpc.http2.max_pings_without_data", 0),
     ("grpc.enable_http_proxy", 0),
 )
+_TLS_CLIENT = (*_CLIENT, ("grpc.ssl_target_name_override", COORDINATOR_HOST))
 _SERVER = (
     *_SIZES,
     # With port reuse, a second coordinator on the same address would start without complaint.
@@ -37,18 +51,35 @@ _SERVER = (
 )
 
 
-def open_channel(address: Address) -> grpc.aio.Channel:
-    """A channel to a coordinator, for asyncio."""
-    return grpc.aio.insecure_channel(str(address), _CLIENT)
+def open_channel(address: Address, credentials: Credentials | None = None) -> grpc.aio.Channel:
+    """A channel to a coordinator, for asyncio. Without credentials it is in plain text."""
+    if credentials is None:
+        return grpc.aio.insecure_channel(str(address), _CLIENT)
+    return grpc.aio.secure_channel(str(address), _as_client(credentials), _TLS_CLIENT)
 
 
-def open_blocking_channel(address: Address) -> grpc.Channel:
-    """A channel to a coordinator, for ordinary code."""
-    return grpc.insecure_channel(str(address), _CLIENT)
+def open_blocking_channel(address: Address, credentials: Credentials | None = None) -> grpc.Channel:
+    """A channel to a coordinator, for ordinary code. Without credentials it is in plain text."""
+    if credentials is None:
+        return grpc.insecure_channel(str(address), _CLIENT)
+    return grpc.secure_channel(str(address), _as_client(credentials), _TLS_CLIENT)
 
 
-def open_server(address: Address) -> grpc.aio.Server:
-    """A server that is bound to the address and not yet started."""
-    server = grpc.aio.server(options=_SERVER)
-    server.add_insecure_port(str(address))
+def open_server(
+    address: Address,
+    credentials: Credentials | None = None,
+    interceptors: Sequence[grpc.aio.ServerInterceptor] = (),
+) -> grpc.aio.Server:
+    """A server that is bound and not yet started. With credentials, clients need theirs too."""
+    server = grpc.aio.server(options=_SERVER, interceptors=interceptors)
+    if credentials is None:
+        server.add_insecure_port(str(address))
+    else:
+        own = [(credentials.key_pem, credentials.certificate_pem)]
+        mutual = grpc.ssl_server_credentials(own, credentials.ca_pem, require_client_auth=True)
+        server.add_secure_port(str(address), mutual)
     return server
+
+
+def _as_client(own: Credentials) -> grpc.ChannelCredentials:
+    return grpc.ssl_channel_credentials(own.ca_pem, own.key_pem, own.certificate_pem)

@@ -6,12 +6,14 @@ Its subfolder ``etcd`` has the same layout and a CA of its own.
 
 from __future__ import annotations
 
+import asyncio
+import logging
 import os
 import ssl
 import stat
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -23,11 +25,14 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from trunkline.model.errors import InputError
 from trunkline.rpc.identity import Identity, Role, identity_of
 
+log = logging.getLogger(__name__)
+
 CA_NAME = "ca"
 #: etcd lets in whoever its CA has signed, so that CA signs only members and coordinators.
 ETCD_FOLDER = "etcd"
 
 _MAX_FILE_BYTES = 1 << 20
+_NOTICE, _REMIND_EVERY = timedelta(days=30), timedelta(days=1)
 _COPY = "copy it from the machine where 'trunkline certs' was run"
 _T = TypeVar("_T")
 
@@ -57,7 +62,7 @@ class Credentials:
         renew = f"run 'trunkline certs --renew {name}', and copy the new certificate and key here"
         if key.public_key() != certificate.public_key():
             raise InputError(f"{key_path} is not the key of {path.name}; {renew}")
-        issuer = next((ca for ca in authorities if is_issued_by(certificate, ca)), None)
+        issuer = next((ca for ca in authorities if _is_issued_by(certificate, ca)), None)
         if issuer is None:
             raise InputError(f"{path} was not issued by the CA in {ca_path.name}; {renew}")
         check_dates(ca_path, issuer, "run 'trunkline certs' on an empty folder for a new CA")
@@ -99,9 +104,9 @@ class Credentials:
         return context
 
 
-def operator_credentials(tls_dir: Path) -> Credentials:
-    """Those that TRUNKLINE_IDENTITY names; else admin's if its key is readable; else viewer's."""
-    if name := os.environ.get("TRUNKLINE_IDENTITY"):
+def operator_credentials(tls_dir: Path, name: str | None = None) -> Credentials:
+    """Those of ``name`` or TRUNKLINE_IDENTITY; else admin's if readable; else viewer's."""
+    if name := name or os.environ.get("TRUNKLINE_IDENTITY"):
         return Credentials.load(tls_dir, name)
     for role in (Role.ADMIN, Role.VIEWER):
         if os.access(tls_dir / f"{role}.key", os.R_OK):
@@ -112,9 +117,21 @@ def operator_credentials(tls_dir: Path) -> Credentials:
     )
 
 
+async def warn_of_expiry(*held: Credentials | None) -> None:
+    """Run for ever, and log each day which of these certificates are about to expire."""
+    while True:
+        for each in filter(None, held):
+            if each.expires - datetime.now(UTC) < _NOTICE:
+                log.warning(
+                    "%s expires on %s; run 'trunkline certs --renew %s', and restart with it",
+                    *(each.certificate_path, each.expires.date(), each.identity.name),
+                )
+        await asyncio.sleep(_REMIND_EVERY.total_seconds())
+
+
 def read_certificates(path: Path) -> tuple[bytes, list[x509.Certificate]]:
     """A file's bytes, and the one or more certificates in it."""
-    return _read(path, "a PEM certificate", x509.load_pem_x509_certificates)
+    return _read(path, "a PEM certificate", _parse_certificates)
 
 
 def read_key(path: Path) -> tuple[bytes, PrivateKeyTypes]:
@@ -125,8 +142,7 @@ def read_key(path: Path) -> tuple[bytes, PrivateKeyTypes]:
     return found
 
 
-def is_issued_by(certificate: x509.Certificate, authority: x509.Certificate) -> bool:
-    """Whether a CA has signed a certificate."""
+def _is_issued_by(certificate: x509.Certificate, authority: x509.Certificate) -> bool:
     try:
         certificate.verify_directly_issued_by(authority)
     except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm):
@@ -143,6 +159,14 @@ def check_dates(path: Path, certificate: x509.Certificate, remedy: str) -> None:
         raise InputError(
             f"{path} is not valid until {start:%Y-%m-%d at %H:%M} UTC; check this machine's clock"
         )
+
+
+def _parse_certificates(pem: bytes) -> list[x509.Certificate]:
+    certificates = x509.load_pem_x509_certificates(pem)
+    for certificate in certificates:
+        # The library would parse a key, and fail on a damaged one, only when it is first used.
+        certificate.public_key()
+    return certificates
 
 
 def _read(path: Path, kind: str, parse: Callable[[bytes], _T]) -> tuple[bytes, _T]:

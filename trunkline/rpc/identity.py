@@ -14,9 +14,6 @@ from enum import StrEnum
 from cryptography import x509
 from cryptography.x509.oid import NameOID
 
-#: Only coordinators' certificates have this host name, and clients ask for it whatever address they
-#: call. An address would not do: a controller may run on a coordinator's machine.
-COORDINATOR_HOST = "coordinator.trunkline.invalid"
 SWITCH_URI = "trunkline:switch:"
 
 
@@ -41,6 +38,11 @@ class Identity:
 
     def __str__(self) -> str:
         return f"{self.name} (role {self.role})"
+
+
+def etcd_member(index: int) -> str:
+    """The name of an etcd member, by its place in the configuration. A private one is the first."""
+    return f"etcd-{index + 1}"
 
 
 def identity_of(certificate: x509.Certificate) -> Identity | None:

@@ -12,6 +12,9 @@ from trunkline.model.errors import TrunklineError
 def write_atomically(path: Path, data: bytes, mode: int = 0o600, *, replace: bool = True) -> None:
     """Write a whole file durably, or leave what was there. A replaced file keeps its owner."""
     try:
+        if path.exists() and not path.is_file():
+            raise TrunklineError(f"{path} is not a plain file, and would be replaced; name another")
+        path = Path(os.path.realpath(path))
         descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=".trunkline-")
         try:
             with os.fdopen(descriptor, "wb") as file:
