@@ -13,6 +13,7 @@
     /trunkline/v1/hosts/MAC             Host
     /trunkline/v1/events/NUMBER         Event
     /trunkline/v1/plans/DPID/VERSION    SwitchPlan
+    /trunkline/v1/plans/DPID/VERSION/N  the further parts, from 1, of one over 1 MiB
     /trunkline/v1/manifest              Manifest: the plans in force
 """
 
@@ -20,6 +21,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import itertools
 import logging
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -42,6 +44,7 @@ log = logging.getLogger(__name__)
 
 FORMAT = 1
 FORMAT_KEY = "/trunkline/format"
+_OUR_FORMAT = {FORMAT_KEY: b"%d" % FORMAT}
 PREFIX = "/trunkline/v1/"
 ELECTION = f"{PREFIX}election/"
 LEADER, _FENCE = f"{ELECTION}leader", f"{ELECTION}fence"
@@ -122,10 +125,9 @@ def encode(record: object) -> bytes:
 
 async def check_format(etcd: Etcd) -> None:
     """Refuse a store that a later release has written, before anything is written to it."""
-    found = (await etcd.read(FORMAT_KEY)).get(FORMAT_KEY)
-    if found is None:
-        await etcd.write({FORMAT_KEY: b"%d" % FORMAT}, revisions={FORMAT_KEY: 0})
-    elif found.value != b"%d" % FORMAT:
+    while (found := (await etcd.read(FORMAT_KEY)).get(FORMAT_KEY)) is None:
+        await etcd.write(_OUR_FORMAT, revisions={FORMAT_KEY: 0})
+    if found.value != _OUR_FORMAT[FORMAT_KEY]:
         raise TrunklineError(
             f"the state in etcd has format {found.value[:20].decode(errors='replace')}, and this "
             f"release reads format {FORMAT}; it was left as it is. Upgrade Trunkline"
@@ -135,7 +137,11 @@ async def check_format(etcd: Etcd) -> None:
 async def open_term(etcd: Etcd, name: str, last_epoch: int, lease: int) -> int | None:
     """Become the leader, if nobody has since ``last_epoch``. Returns the new epoch."""
     changes = {LEADER: name.encode(), _FENCE: b"0"}
-    return await etcd.write(changes, revisions={LEADER: last_epoch}, lease=lease)
+    # A later release may have led, and changed the format, while this one stood by.
+    epoch = await etcd.write(changes, {LEADER: last_epoch}, _OUR_FORMAT, lease)
+    if epoch is None:
+        await check_format(etcd)
+    return epoch
 
 
 class Store:
@@ -148,7 +154,9 @@ class Store:
         self._etcd = etcd
         self._fence = 0
         self._one_at_a_time = asyncio.Lock()
+        self._in_doubt = False
         self._manifest = Manifest()
+        self._plan_keys: dict[int, list[str]] = {}
 
     async def load(self) -> Stored:
         """Read everything, and clear away the plans of a step that was never committed."""
@@ -158,7 +166,9 @@ class Store:
                 records = await self._etcd.read(PREFIX)
             await asyncio.sleep(0 if records else _RETRY_S)
         stored, self._manifest = await asyncio.to_thread(_decode, records)
-        in_force = {_plan_key(*item) for item in self._manifest.versions.items()}
+        versions = self._manifest.versions
+        self._plan_keys = {dpid: _keys_held(records, dpid, versions[dpid]) for dpid in versions}
+        in_force = {key for keys in self._plan_keys.values() for key in keys}
         plan_keys = (key for key in records if key.startswith(f"{PREFIX}plans/"))
         await self._write_all({key: None for key in plan_keys if key not in in_force})
         return stored
@@ -197,18 +207,21 @@ class Store:
         for dpid in gone:
             versions.pop(dpid, None)
         manifest = Manifest(step, versions)
-        changes: _Changes = {_plan_key(dpid, step): data for dpid, data in plans.items()}
+        parts = {dpid: _parts(dpid, step, data) for dpid, data in plans.items()}
+        changes: _Changes = {key: part for each in parts.values() for key, part in each.items()}
         changes[f"{PREFIX}manifest"] = encode(manifest)
-        changes |= {_plan_key(d, v): None for d, v in old.items() if versions.get(d) != v}
+        replaced = [dpid for dpid, version in old.items() if versions.get(dpid) != version]
+        changes |= {key: None for dpid in replaced for key in self._plan_keys.pop(dpid)}
         await self._write_all(changes)
         self._manifest = manifest
+        self._plan_keys |= {dpid: list(each) for dpid, each in parts.items()}
 
-    async def keep_compact(self) -> None:
+    async def keep_compact(self, every_s: float = _COMPACT_EVERY_S) -> None:
         """Discard history older than a minute or two, which etcd would keep until it is full."""
         compacted = 0
         while True:
             revision = self._etcd.revision
-            await asyncio.sleep(_COMPACT_EVERY_S)
+            await asyncio.sleep(every_s)
             if revision > compacted:
                 with contextlib.suppress(EtcdUnavailableError):
                     await self._etcd.compact(revision)
@@ -222,6 +235,10 @@ class Store:
         # The fence makes a write count once and in order, even if a member that had stalled
         # delivers it again much later.
         async with self._one_at_a_time:
+            # After a write that was abandoned, the fence could pass that one off as this one.
+            if self._in_doubt:
+                raise NotLeaderError
+            self._in_doubt = True
             before, after = b"%d" % self._fence, b"%d" % (self._fence + 1)
             while True:
                 try:
@@ -232,7 +249,7 @@ class Store:
                 except EtcdUnavailableError as error:
                     self.trouble = f"etcd does not take writes ({error})"
                     await asyncio.sleep(_RETRY_S)
-            self._fence, self.trouble = self._fence + 1, ""
+            self._fence, self._in_doubt, self.trouble = self._fence + 1, False, ""
             metrics.STORE_WRITES.inc()
 
     async def _check_written(self, fence: bytes) -> None:
@@ -243,8 +260,26 @@ class Store:
             raise NotLeaderError
 
 
-def _plan_key(dpid: int, version: int) -> str:
-    return f"{PREFIX}plans/{dpid}/{version}"
+def _part_keys(dpid: int, version: int) -> Iterator[str]:
+    yield (first := f"{PREFIX}plans/{dpid}/{version}")
+    yield from (f"{first}/{number}" for number in itertools.count(1))
+
+
+def _parts(dpid: int, version: int, data: bytes) -> dict[str, bytes]:
+    """A plan cut to fit etcd's requests. Only the last part is short, and it may be empty."""
+    starts = range(0, len(data) + 1, MAX_RECORD_BYTES)
+    parts = (data[start : start + MAX_RECORD_BYTES] for start in starts)
+    return dict(zip(_part_keys(dpid, version), parts, strict=False))
+
+
+def _keys_held(records: Mapping[str, Record], dpid: int, version: int) -> list[str]:
+    """The keys that a stored plan must have: up to the first that is short, or missing."""
+    keys = []
+    for key in _part_keys(dpid, version):
+        keys.append(key)
+        if key not in records or len(records[key].value) != MAX_RECORD_BYTES:
+            break
+    return keys
 
 
 def _changes(folder: str, records: Iterable[tuple[object, object | None]]) -> _Changes:
@@ -269,20 +304,21 @@ def _batches(changes: _Changes) -> Iterator[_Changes]:
 
 
 def _decode(records: Mapping[str, Record]) -> tuple[Stored, Manifest]:
-    def one(key: str, model: type[_T]) -> _T:
+    def one(model: type[_T], *keys: str) -> _T:
         try:
-            return from_proto(_MESSAGES[model].FromString(records[key].value), model)
+            data = b"".join(records[key].value for key in keys)
+            return from_proto(_MESSAGES[model].FromString(data), model)
         except (KeyError, ValueError, DecodeError):
             raise TrunklineError(
-                f"the record {key} in etcd is missing or damaged; it was left as it is. "
+                f"the record {keys[0]} in etcd is missing or damaged; it was left as it is. "
                 "Start with an empty etcd, and restore a backup"
             ) from None
 
     def optional(name: str, model: type[_T]) -> _T | None:
-        return one(PREFIX + name, model) if PREFIX + name in records else None
+        return one(model, PREFIX + name) if PREFIX + name in records else None
 
     def folder(name: str, model: type[_T]) -> tuple[_T, ...]:
-        return tuple(one(key, model) for key in records if key.startswith(f"{PREFIX}{name}/"))
+        return tuple(one(model, key) for key in records if key.startswith(f"{PREFIX}{name}/"))
 
     manifest = optional("manifest", Manifest) or Manifest()
     stored = Stored(
@@ -293,6 +329,6 @@ def _decode(records: Mapping[str, Record]) -> tuple[Stored, Manifest]:
         folder("hosts", Host),
         folder("events", Event),
         manifest.step,
-        {d: one(_plan_key(d, version), SwitchPlan) for d, version in manifest.versions.items()},
+        {d: one(SwitchPlan, *_keys_held(records, d, v)) for d, v in manifest.versions.items()},
     )
     return stored, manifest
