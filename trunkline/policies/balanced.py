@@ -10,7 +10,6 @@ import numpy as np
 from pydantic import Field
 
 from trunkline.model.plan import Plan, Situation
-from trunkline.policies.graph import Floats
 from trunkline.policies.options import Fraction, PolicyOptions
 from trunkline.policies.solver.flows import Placement
 from trunkline.policies.solver.gain import is_gain
@@ -42,7 +41,16 @@ def plan(situation: Situation, options: Options) -> Plan:
     traffic = Traffic(situation, options.heavy)
     if not traffic.heavy.flows:
         return traffic.plan(_split(traffic, None, options), None)
-    return traffic.plan(*_place(traffic, options))
+
+    staying = traffic.heavy.staying(traffic.around_bps(traffic.splits))
+    splits = _split(traffic, staying, options)
+    now, rested_at = splits.utilization(traffic.problem(staying)), traffic.rested_at
+    is_steady = not (traffic.heavy.disturbed.any() or traffic.rewired or traffic.is_first)
+    # Searching the same traffic over and over would sooner or later find a gain in its noise.
+    if is_steady and rested_at is not None and np.abs(now - rested_at).max() < options.min_gain:
+        return traffic.plan(splits, staying, rested_at)
+    splits, placement = _move(traffic, splits, staying, options)
+    return traffic.plan(splits, placement, now if is_steady and placement is staying else None)
 
 
 def _split(traffic: Traffic, placement: Placement | None, options: Options) -> Splits:
@@ -54,37 +62,31 @@ def _split(traffic: Traffic, placement: Placement | None, options: Options) -> S
     elif traffic.is_first or not splits.solved_at.any():
         return splits.solved(problem, options.busy)
     else:
-        margin = _EXACT_GAIN * min(splits.solved_at.max(), 1.0)
+        margin = _EXACT_GAIN * min(splits.utilization(problem).max(), 1.0)
     return splits.reconsidered(problem, options.busy, margin, traffic.widened)
 
 
-def _place(traffic: Traffic, options: Options) -> tuple[Splits, Placement]:
+def _move(
+    traffic: Traffic, splits: Splits, staying: Placement, options: Options
+) -> tuple[Splits, Placement]:
     """Fit the heavy flows and the light traffic around each other."""
-    heavy, graph = traffic.heavy, traffic.graph
+    heavy, graph, capped = traffic.heavy, traffic.graph, staying.capped
     disturbed = heavy.disturbed | traffic.rewired
     margin = options.min_gain * np.where(disturbed, _EAGER, 1.0)
 
-    def around(splits: Splits) -> Floats:
-        return graph.reserved_bps + splits.load_bps(traffic.light_bps)
-
-    def utilization(splits: Splits, placement: Placement) -> Floats:
-        return (around(splits) + placement.load_bps) / graph.capacity_bps
-
-    staying = heavy.staying(around(traffic.splits))
-    capped, shorten = staying.capped, bool(disturbed.any())
-    splits = _split(traffic, staying, options)
-    placement = heavy.moved(around(splits), capped, margin, options.busy, shorten=shorten)
-    if placement.paths != staying.paths:
+    around_bps = traffic.around_bps(splits)
+    placement = heavy.moved(around_bps, capped, margin, options.busy, shorten=bool(disturbed.any()))
+    if placement.paths == staying.paths:
+        placement = staying
+    else:
         splits = _split(traffic, placement, options)
 
     # Light traffic can fill the very gaps that the flows need, though it would fit around them.
-    if (
-        not capped.any()
-        and (around(splits) - graph.reserved_bps > margin * graph.capacity_bps).any()
-    ):
+    if not capped.any() and (around_bps - graph.reserved_bps > margin * graph.capacity_bps).any():
         first = heavy.moved(graph.reserved_bps, capped, margin, options.busy, shorten=False)
         if first.paths != placement.paths:
             rest = _split(traffic, first, options)
-            if is_gain(utilization(splits, placement), utilization(rest, first), margin.min()):
+            before = splits.utilization(traffic.problem(placement))
+            if is_gain(before, rest.utilization(traffic.problem(first)), margin.min()):
                 return rest, first
     return splits, placement

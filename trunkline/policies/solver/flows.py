@@ -2,7 +2,8 @@
 
 A TCP flow on a full link is *capped*: its measured rate is only what that link leaves it. Such
 flows are taken to be greedy. They go wherever their fair share is largest, and they give way to
-the others, which cannot slow down.
+the others, which cannot slow down. A flow that has room and does not take it is limited by its
+sender, and does not count as capped again until its rate changes.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ from trunkline.policies.solver.trees import NO_LINK, Mask, cheapest_trees
 MAX_PLACED = 200
 
 #: A link caps its TCP flows from this utilization, and until it falls below the second.
-_FULL, _STILL_FULL = 0.9, 0.8
+_FULL, _STILL_FULL, _NEVER = 0.9, 0.8, np.inf
 #: Capped flows are taken to fill a link this far. It is below `_FULL`, so that a flow which moves
 #: off such a link for a gain never makes its new link full, only to be moved back.
 _FILLED = 0.88
@@ -37,9 +38,10 @@ _DETOURS = 5
 
 
 class Placement(NamedTuple):
-    """A path for each heavy flow, the load that they add, and which of them are capped."""
+    """Each heavy flow's path and expected rate, the load that they add, and which are capped."""
 
     paths: list[Sequence[int]]
+    rate_bps: Floats
     load_bps: Floats
     capped: Mask
 
@@ -64,9 +66,14 @@ class HeavyFlows:
             else records.get(flow.key, unknown)
             for flow in flows
         ]
-        rate_bps, samples, capped_from = np.array(known).reshape(-1, 3).T
+        rate_bps, samples, capped_from, promised_bps = (
+            np.array([r[:4] for r in known]).reshape(-1, 4).T
+        )
         measured_bps = np.array([flow.rate_bps for flow in flows])
         estimates = Estimates(rate_bps, samples).updated(measured_bps, heavy_bps / 4)
+        jumped = estimates.samples == 1
+        capped_from[jumped & (capped_from == _NEVER)] = _FULL
+        capped_from[~jumped & (estimates.rate_bps < 0.9 * promised_bps)] = _NEVER
 
         # A flow stays placed, and only a new rate gets in easily, so that noise changes nothing.
         was_placed = np.array([flow.key in placed for flow in flows], dtype=bool)
@@ -95,20 +102,17 @@ class HeavyFlows:
         self.disturbed = np.zeros(len(graph.links), dtype=bool)
         for home, is_new in zip(self._homes, estimates.is_new[chosen], strict=True):
             self.disturbed[home] |= is_new
-        for key in placed.keys() - {flow.key for flow in flows}:
-            if (
-                graph.holds(placed[key])
-                and records
-                and records.get(key, unknown).rate_bps > heavy_bps
-            ):
-                self.disturbed[graph.indices(placed[key])] = True
+        present = {flow.key for flow in flows}
+        for key, record in (records or {}).items():
+            if key not in present and record.rate_bps > heavy_bps and graph.holds(record.path):
+                self.disturbed[graph.indices(record.path)] = True
         self._candidates = self._find_candidates()
 
     def staying(self, fixed_bps: Floats) -> Placement:
         """Every flow where it is, on top of ``fixed_bps``. One that has lost its path gets one."""
         packing, capped = self._start(fixed_bps)
         packing.fill(capped, _FILLED)
-        return Placement(packing.paths, packing.load_bps() - fixed_bps, capped)
+        return Placement(packing.paths, packing.rate_bps, packing.load_bps() - fixed_bps, capped)
 
     def moved(
         self, fixed_bps: Floats, capped: Mask, margin: Floats, busy: float, *, shorten: bool
@@ -123,7 +127,7 @@ class HeavyFlows:
         packing.level(margin, busy)
         if shorten:
             packing.shorten(busy)
-        return Placement(packing.paths, packing.load_bps() - fixed_bps, capped)
+        return Placement(packing.paths, packing.rate_bps, packing.load_bps() - fixed_bps, capped)
 
     def paths(self, placement: Placement) -> dict[FlowKey, Path]:
         """The placement, as a plan has it."""
@@ -135,13 +139,21 @@ class HeavyFlows:
     def records(self, placement: Placement | None) -> dict[FlowKey, FlowRecord]:
         """What the next plan needs to know of these flows."""
         records = dict(self._watched)
-        if placement is not None:
-            # After a move the rates are in flux, so capped flows count as such for one more plan.
-            in_flux = placement.paths != self._homes
-            for i in np.flatnonzero(placement.capped):
-                proven = _STILL_FULL if self._capped_from[i] else _FULL
-                key = self.flows[i].key
-                records[key] = records[key]._replace(capped_from=0.0 if in_flux else proven)
+        if placement is None:
+            return records
+        in_flux = placement.paths != self._homes
+        for i, (key, path) in enumerate(self.paths(placement).items()):
+            if not placement.capped[i]:
+                limited = records[key].samples >= SETTLED or self._capped_from[i] == _NEVER
+                capped_from = _NEVER if limited else _FULL
+            elif in_flux:
+                # Rates take a while to follow a move, so it counts as capped for one more plan.
+                capped_from = 0.0
+            else:
+                capped_from = _STILL_FULL if self._capped_from[i] else _FULL
+            moved = placement.capped[i] and placement.paths[i] != self._homes[i]
+            promised_bps = float(placement.rate_bps[i]) if moved else 0.0
+            records[key] = FlowRecord(*records[key][:2], capped_from, promised_bps, path)
         return records
 
     def _start(self, fixed_bps: Floats) -> tuple[Packing, Mask]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from trunkline.model.topology import Path
 from trunkline.model.traffic import FlowKey
 from trunkline.policies.graph import Floats, Graph, Indices
 from trunkline.policies.solver.optimum import Optimum
@@ -65,11 +66,16 @@ class StoredTrees(NamedTuple):
 
 
 class FlowRecord(NamedTuple):
-    """A heavy flow's estimate, and the utilization from which it counts as held back."""
+    """A flow's estimate, the utilization from which a link caps it, and where it was put.
+
+    ``promised_bps`` is the rate that a capped flow was expected to reach by its move.
+    """
 
     rate_bps: float
     samples: float
     capped_from: float
+    promised_bps: float = 0.0
+    path: Path = ()
 
 
 @dataclass(frozen=True)
@@ -77,6 +83,7 @@ class Memory:
     """``tuned`` marks the pairs that follow ``splits``. ``ideal`` is as if flows could be split.
 
     ``solved_at`` is the links' utilization when the splits were last weighed against an optimum.
+    ``rested_at`` is their utilization when steady flows were last found to be best left alone.
     ``demand`` holds the rates and samples of the demands' estimates, on a live network.
     ``verbatim`` is whether the plan's routes come back as they were made: classes can alter them.
     """
@@ -86,6 +93,7 @@ class Memory:
     splits: StoredTrees
     tuned: Packed
     solved_at: Floats
+    rested_at: Floats | None
     ideal: StoredTrees | None
     demand: tuple[Packed, Packed] | None
     flows: Mapping[FlowKey, FlowRecord]

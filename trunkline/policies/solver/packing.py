@@ -23,6 +23,8 @@ _EXCHANGES_TRIED = 48
 _TINY = 1e-4
 #: A greedy flow moves for a rate this much higher.
 _FASTER = 1.2
+#: It accepts a rate this many times lower to fill a path that has room: one under this load.
+_SLOWER, _ROOMY = 3.0, 0.75
 #: How far a link's measured load may be off.
 _NOISE = 0.05
 
@@ -97,24 +99,36 @@ class Packing:
         self.rate_bps[greedy] = fair_rates(self.crosses[greedy], room_bps)
 
     def feed(self, greedy: Mask) -> None:
-        """Move greedy flows, the neediest first, to wherever they would go clearly faster."""
+        """Move greedy flows, the neediest first, to go clearly faster or to fill unused room."""
         for _ in range(2 * greedy.sum()):
             self.rate_bps[greedy] = 0.0
             steady_bps = self._load_bps()
             self.fill(greedy, 1.0)
-            room_bps = self._capacity_bps - (1 + _NOISE) * steady_bps
-            count = self._uses[self.choice[greedy]].sum(axis=0)
+            load_bps, present = self._load_bps(), self.choice[self._owner]
             rate_bps = self.rate_bps[self._owner]
-            own = self._uses[self.choice[self._owner, None], self._links]
+            count = self._uses[self.choice[greedy]].sum(axis=0)
+            own = self._uses[present[:, None], self._links]
+
             # On each link a flow would get what is spare, or else its share among the greedy.
-            spare_bps = (room_bps + steady_bps - self._load_bps())[self._links]
+            room_bps = self._capacity_bps - (1 + _NOISE) * steady_bps
+            spare_bps = (room_bps + steady_bps - load_bps)[self._links] + own * rate_bps[:, None]
             share_bps = room_bps[self._links] / (count[self._links] + ~own).clip(min=1)
-            offer_bps = np.maximum(spare_bps + own * rate_bps[:, None], share_bps).min(axis=1)
-            faster = greedy[self._owner] & (offer_bps > _FASTER * rate_bps)
-            if not faster.any():
+            offer_bps = np.maximum(spare_bps, share_bps).min(axis=1)
+            free_bps = spare_bps.min(axis=1)
+
+            # What a flow leaves is lost, unless another greedy flow is waiting for it.
+            contended = (load_bps > self._capacity_bps * (1 - _TINY)) & (count > 1)
+            has_heir = (contended[self._links[present]] & self._left(present)).any(axis=1)
+            has_room = (own | (load_bps < _ROOMY * self._capacity_bps)[self._links]).all(axis=1)
+            good = greedy[self._owner] & np.where(
+                has_heir,
+                (offer_bps > _FASTER * rate_bps) | (has_room & (_SLOWER * free_bps > rate_bps)),
+                (free_bps > _FASTER * rate_bps) | (offer_bps > _FASTER * _SLOWER * rate_bps),
+            )
+            if not good.any():
                 return
             merit = offer_bps / (rate_bps + _TINY * offer_bps.max()) / (10 + self._hops)
-            self._take(int(np.argmax(np.where(faster, merit, -np.inf))))
+            self._take(int(np.argmax(np.where(good, merit, -np.inf))))
 
     def level(self, margin: Floats, busy: float, above: float = 0.0) -> None:
         """Lower the fullest links, of those above ``above``, where that gains a link's ``margin``.
@@ -163,11 +177,15 @@ class Packing:
     def _utilization(self) -> Floats:
         return self._load_bps() / self._capacity_bps
 
+    def _left(self, present: Indices) -> Mask:
+        """For each candidate, which links of the ``present`` one it does not have."""
+        return ~self._uses[self._rows, self._links[present]]
+
     def _effects(self) -> _Effects:
         self._budget -= len(self._owner) + 200
         utilization, present = self._utilization(), self.choice[self._owner]
         old, new, rate_bps = self._links[present], self._links, self.rate_bps[self._owner, None]
-        left, joined = ~self._uses[self._rows, old], ~self._uses[present[:, None], new]
+        left, joined = self._left(present), ~self._uses[present[:, None], new]
         return _Effects(
             (left * utilization[old]).max(axis=1),
             (left * (utilization[old] - rate_bps / self._capacity_bps[old])).max(axis=1),

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import repeat
+from typing import TypeVar
 
 import numpy as np
 
 from trunkline.model.plan import Pair, Route
 from trunkline.model.topology import Path
+from trunkline.model.traffic import BEST_EFFORT
 from trunkline.policies.ecmp import equal_cost_routes
 from trunkline.policies.graph import Graph
 from trunkline.policies.solver.trees import NO_LINK, Forest, Mask
 
+T = TypeVar("T", Pair, Route)
 Routes = dict[Pair, tuple[Route, ...]]
 
 
@@ -23,42 +27,48 @@ def tree_routes(graph: Graph, trees: Forest, wanted: Mask) -> Routes:
     for egress in np.flatnonzero(wanted.any(axis=1)).tolist():
         own = np.flatnonzero(trees.egress == egress)
         sources = np.flatnonzero(wanted[egress]).tolist()
+        pairs = _made(Pair, [(dpids[source], dpids[egress], BEST_EFFORT) for source in sources])
         paths = [_paths(graph, head, trees.onward[tree].tolist(), sources) for tree in own]
-        pairs = [Pair(dpids[source], dpids[egress]) for source in sources]
         if len(own) == 1:
-            routes.update(zip(pairs, zip(map(Route, paths[0])), strict=True))
+            alone = _made(Route, [(path, 1.0) for path in paths[0]])
+            routes.update(zip(pairs, zip(alone), strict=True))
         else:
-            weights = trees.weight[own].tolist()
-            for pair, choices in zip(pairs, zip(*paths, strict=True), strict=True):
-                routes[pair] = _merged(choices, weights)
+            merged = map(_merged, zip(*paths, strict=True), repeat(trees.weight[own].tolist()))
+            routes.update(zip(pairs, merged, strict=True))
     return routes
+
+
+def _made(kind: type[T], fields: Iterable[tuple[object, ...]]) -> Iterator[T]:
+    """Named tuples without their Python constructor, which takes most of the time of making one."""
+    return map(tuple.__new__, repeat(kind), fields)
 
 
 def _paths(graph: Graph, head: list[int], onward: list[int], sources: list[int]) -> list[Path]:
     """Each source's path along one tree, built on the path of its next switch."""
     ports = graph.ports
-    known: list[Path | None] = [None] * len(onward)
-
-    def walk(switch: int) -> Path:
-        behind = []
-        while (path := known[switch]) is None and onward[switch] != NO_LINK:
+    known: list[Path] = [()] * len(onward)
+    behind = []
+    for switch in sources:
+        while not known[switch] and onward[switch] != NO_LINK:
             behind.append(switch)
             switch = head[onward[switch]]
-        path = path or ()
-        for switch in reversed(behind):
-            path = known[switch] = (ports[onward[switch]], *path)
-        return path
-
-    return [known[source] or walk(source) for source in sources]
+        path = known[switch]
+        while behind:
+            switch = behind.pop()
+            path = known[switch] = (ports[onward[switch]],) + path  # noqa: RUF005 (faster)
+    return [known[source] for source in sources]
 
 
 def _merged(paths: tuple[Path, ...], weights: list[float]) -> tuple[Route, ...]:
+    """In order of path, so that a small change of shares moves few hashed flows."""
     if paths.count(paths[0]) == len(paths):
         return (Route(paths[0]),)
-    shares: dict[Path, float] = {}
-    for path, weight in zip(paths, weights, strict=True):
-        shares[path] = shares.get(path, 0.0) + weight
-    return tuple(Route(*route) for route in sorted(shares.items()))
+    shares: list[tuple[Path, float]] = []
+    for path, weight in sorted(zip(paths, weights, strict=True)):
+        if shares and shares[-1][0] == path:
+            weight += shares.pop()[1]
+        shares.append((path, weight))
+    return tuple(_made(Route, shares))
 
 
 def spread_routes(graph: Graph, pairs: Iterable[Pair]) -> Routes:

@@ -15,15 +15,15 @@ from scipy.sparse.csgraph import connected_components
 from trunkline.model.plan import Pair, Route
 from trunkline.model.traffic import Demand
 from trunkline.policies.graph import Floats, Graph, Indices, edge_pairs
+from trunkline.policies.solver.descent import first_trees
 from trunkline.policies.solver.gain import is_gain
-from trunkline.policies.solver.optimum import Effort, Optimum, Problem, first_trees, optimize
+from trunkline.policies.solver.optimum import Effort, Optimum, optimize
+from trunkline.policies.solver.problem import Problem
 from trunkline.policies.solver.routes import Routes, spread_routes, tree_routes
 from trunkline.policies.solver.trees import Forest, Mask, differing
 
 #: Up to this many edge switches, pairs without traffic are spread over their least-hop routes.
 _SPREAD_SWITCHES = 32
-#: Up to this many egresses times links, about 70 switches, a problem is solved to the end.
-_SMALL = 20_000
 _EXACT, _FROM_COLD, _IN_PASSING = Effort(2e-4, levels=8), Effort(0.01, levels=3), Effort(0.025)
 #: A large network's lower levels are looked at again only when its top is this full.
 _NEARLY_FULL = 0.9
@@ -113,11 +113,15 @@ class Splits:
         tuned_bps = self.optimum.trees.load_bps(graph, demand_bps * self.tuned)
         return tuned_bps + graph.carry(paths, rates_bps)
 
+    def utilization(self, problem: Problem) -> Floats:
+        """Each link's utilization under these splits."""
+        return (problem.fixed_bps + self.load_bps(problem.demand_bps)) / problem.graph.capacity_bps
+
     def solved(self, problem: Problem, busy: float) -> Splits:
         """The best splits, whatever that moves."""
         if not problem.demand_bps.any():
             return self
-        effort = _EXACT if _is_small(problem) else _FROM_COLD
+        effort = _EXACT if problem.is_small else _FROM_COLD
         return self._optimized(problem, self.optimum, replace(effort, busy=busy))
 
     def reconsidered(self, problem: Problem, busy: float, margin: float, widened: bool) -> Splits:
@@ -130,8 +134,8 @@ class Splits:
             return self
 
         start = replace(self.optimum, lower_bound=problem.lower_bound(self.optimum.price))
-        if widened or _is_small(problem):
-            effort = _EXACT if _is_small(problem) else _FROM_COLD
+        if widened or problem.is_small:
+            effort = _EXACT if problem.is_small else _FROM_COLD
         elif before.max() >= _NEARLY_FULL:
             effort = replace(_FROM_COLD, gap=_IN_PASSING.gap)
         elif before.max() > start.lower_bound * (1 + _IN_PASSING.gap):
@@ -194,10 +198,7 @@ def ideal(problem: Problem, earlier: Optimum) -> Optimum:
     """The top level alone, for the sake of its bound."""
     trees = earlier.trees.take(problem.demand_bps.any(axis=1)[earlier.trees.egress])
     start = Optimum(completed(trees, problem), problem.lower_bound(earlier.price), earlier.price)
-    if not problem.demand_bps.any():
+    effort = Effort(_EXACT.gap) if problem.is_small else _IN_PASSING
+    if problem.utilization(start.trees).max() <= start.lower_bound * (1 + effort.gap):
         return start
-    return optimize(problem, start, Effort(_EXACT.gap) if _is_small(problem) else _IN_PASSING)
-
-
-def _is_small(problem: Problem) -> bool:
-    return len(problem.egresses) * len(problem.graph.links) <= _SMALL
+    return optimize(problem, start, effort)

@@ -11,7 +11,7 @@ from trunkline.model.traffic import Demand, Flow
 from trunkline.policies.graph import Floats, Graph
 from trunkline.policies.solver.flows import HeavyFlows, Placement
 from trunkline.policies.solver.memory import Layout, Memory, Packed, Renumbering, StoredTrees
-from trunkline.policies.solver.optimum import Problem
+from trunkline.policies.solver.problem import Problem
 from trunkline.policies.solver.rates import SETTLED, Estimates
 from trunkline.policies.solver.splits import Fabric, Splits, ideal
 
@@ -57,15 +57,23 @@ class Traffic:
             self._earlier = Splits(
                 fabric, self._carry.optimum(memory.splits, solved_at), tuned, solved_at
             )
+        #: The links' utilization when a search last left steady flows where they were.
+        self.rested_at = memory.rested_at if memory and not self.rewired else None
         #: The splits in force, mended where links have gone.
         self.splits = self._earlier.covering(self.light_bps)
+
+    def around_bps(self, splits: Splits) -> Floats:
+        """The load that heavy flows must be placed around, given these splits."""
+        return self.graph.reserved_bps + splits.load_bps(self.light_bps)
 
     def problem(self, placement: Placement | None) -> Problem:
         """The light traffic, to be routed around these flows."""
         fixed_bps = self.graph.reserved_bps + (placement.load_bps if placement else 0.0)
         return Problem(self.graph, self.light_bps, fixed_bps)
 
-    def plan(self, splits: Splits, placement: Placement | None) -> Plan:
+    def plan(
+        self, splits: Splits, placement: Placement | None, rested_at: Floats | None = None
+    ) -> Plan:
         """The plan of these splits and flows, with its bound and its memory."""
         memory, carry = self._memory, self._carry
         whole = Problem(self.graph, self._measured_bps, self.graph.reserved_bps)
@@ -97,6 +105,7 @@ class Traffic:
                 StoredTrees.of(splits.optimum),
                 Packed.of(splits.tuned, bool),
                 splits.solved_at,
+                rested_at,
                 stored_ideal,
                 (Packed.of(rates, np.float32), Packed.of(samples, np.uint8))
                 if self.is_live
