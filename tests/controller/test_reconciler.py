@@ -10,12 +10,12 @@ from tests.simulation import Simulation, as_tables
 from trunkline.controller.compiler.ingress import TrackedFlow
 from trunkline.controller.compiler.sections import compile_switch, recompile
 from trunkline.controller.openflow.entries import Command
-from trunkline.controller.reconciler import Reconciler
+from trunkline.controller.reconciler import GROUP_LINGER_S, Reconciler
 from trunkline.dataplane.fabric import Fabric
 from trunkline.lab import networks
 from trunkline.model.forwarding import Target
 from trunkline.model.intent import DIFFSERV, PolicyChoice, Segment
-from trunkline.model.tables import Action, Rule, Tables, Verb
+from trunkline.model.tables import Action, Group, GroupKind, Rule, Tables, Verb
 from trunkline.model.topology import Host, Port
 
 
@@ -27,8 +27,10 @@ def wanting(sections, reconciler=None):
 
 
 def flush(reconciler, installed):
-    stages = reconciler.stages()
+    stages = reconciler.stages(0.0)
     reconciler.confirm(stages, {})
+    reconciler.confirm(late := reconciler.stages(GROUP_LINGER_S), {})
+    stages += late
     writes = [write for stage in stages for write in stage]
     for command, entry in writes:
         if command is Command.DELETE:
@@ -42,7 +44,7 @@ def test_a_new_master_that_finds_the_right_tables_writes_nothing():
     net = Simulation(networks.multitrunk())
     reconciler = wanting(compile_switch(net.inputs(7), net.hosts))
     reconciler.adopt(net.tables()[7])
-    assert reconciler.stages() == []
+    assert reconciler.stages(0.0) == []
 
 
 def test_missing_changed_and_stray_entries_are_put_right_and_nothing_else_is_touched():
@@ -54,7 +56,7 @@ def test_missing_changed_and_stray_entries_are_put_right_and_nothing_else_is_tou
     timeout = (Action(Verb.FOREIGN, field="a timeout"),)
     rules = (changed._replace(goto=99), timed._replace(actions=timeout), stray, *rest)
     assert reconciler.adopt(Tables(rules, right.groups[1:], right.meters[1:])) == 6
-    assert {write for stage in reconciler.stages() for write in stage} == {
+    assert {write for stage in reconciler.stages(0.0) for write in stage} == {
         *((Command.ADD, entry) for entry in (missing, timed, right.groups[0], right.meters[0])),
         (Command.MODIFY, changed),
         (Command.DELETE, stray),
@@ -63,12 +65,22 @@ def test_missing_changed_and_stray_entries_are_put_right_and_nothing_else_is_tou
 
 def test_a_refused_entry_is_remembered_and_tried_again_after_an_audit():
     reconciler = wanting({"one": (Rule(0, 1, ()),)})
-    stages = reconciler.stages()
+    stages = reconciler.stages(0.0)
     reconciler.confirm(stages, {stages[0][0]: "table full"})
-    assert (reconciler.holds("one"), reconciler.stages()) == (False, [])
+    assert (reconciler.holds("one"), reconciler.stages(0.0)) == (False, [])
     reconciler.adopt(Tables())
     assert flush(reconciler, {}) == stages[0]
     assert (reconciler.holds("one"), reconciler.refused) == (True, {})
+
+
+def test_a_group_is_deleted_only_a_while_after_its_last_user():
+    group = Group(5, GroupKind.SELECT, ())
+    reconciler = wanting({"route": (group, Rule(0, 1, (), actions=(Action(Verb.GROUP, 5),)))})
+    flush(reconciler, {})
+    reconciler.want("route", (Rule(0, 1, ()),))
+    assert reconciler.stages(10.0) == [[(Command.MODIFY, Rule(0, 1, ()))]]
+    assert reconciler.stages(10.0 + GROUP_LINGER_S / 2) == []
+    assert reconciler.stages(10.0 + GROUP_LINGER_S) == [[(Command.DELETE, group)]]
 
 
 def test_packets_arrive_after_every_single_write_of_a_change():

@@ -62,6 +62,13 @@ def test_an_epoch_that_a_switch_remembers_from_another_store_is_outbid(held):
     assert decide(held) == [("a", 501)]
 
 
+def test_an_absurd_epoch_or_one_from_an_unlisted_switch_is_ignored(held):
+    held.candidates["b"].switches = {1: 2**64 - 2, 2: 7, 99: 1000}
+    del held.candidates["a"]
+    assert decide(held) == [("b", 8)]
+    assert decide(held) == []
+
+
 def test_a_master_that_has_lost_its_switches_gives_way_to_a_standby_that_has_them(held):
     held.candidates["a"].switches = {}
     assert decide(held, 5) == []

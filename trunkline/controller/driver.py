@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import itertools
+import math
 from time import monotonic
 
 from trunkline.controller import metrics, probes
@@ -11,6 +12,7 @@ from trunkline.controller.discovery import HURRY_S
 from trunkline.controller.openflow.connection import Connection, Notice
 from trunkline.controller.openflow.entries import Counted
 from trunkline.controller.openflow.messages import PacketIn, PortDescription
+from trunkline.controller.reconciler import GROUP_LINGER_S
 from trunkline.controller.switch import MasteredSwitch
 from trunkline.dataplane.pipeline import Table, class_numbers
 from trunkline.model.control import PortState
@@ -25,9 +27,13 @@ class Driver:
         self._switch = switch
         self._connection = connection
         self._around = switch.around
-        self._audit_due_s = 0.0
+        self._audited_s = 0.0
         #: The ports whose rules the switch has confirmed. Only there can a probe be answered.
         self._admitted: set[int] = set()
+
+    @property
+    def _audit_due_s(self) -> float:
+        return self._audited_s + self._around.network.timers.audit_interval_s
 
     async def run(self) -> None:
         """Read the switch, adopt what it holds, and only then begin to write."""
@@ -76,7 +82,7 @@ class Driver:
         switch = self._switch
         tables, rules = await self._connection.tables(switch.metered)
         drifted = switch.reconciler.adopt(tables)
-        self._audit_due_s = monotonic() + self._around.network.timers.audit_interval_s
+        self._audited_s = monotonic()
         if drifted and expected:
             metrics.DRIFT.inc(drifted)
             message = (
@@ -89,7 +95,8 @@ class Driver:
         """The only task that writes to the tables, so an audit never sees half a change."""
         switch = self._switch
         while True:
-            await wait_for(switch.stale, self._audit_due_s - monotonic())
+            lingering_s = (at_s + GROUP_LINGER_S for at_s in switch.reconciler.lingering_s.values())
+            await wait_for(switch.stale, min([self._audit_due_s, *lingering_s]) - monotonic())
             if monotonic() >= self._audit_due_s:
                 rules = await self._read_back(expected=True)
                 network = self._around.network
@@ -99,7 +106,7 @@ class Driver:
             switch.stale.clear()
             plan, ports = switch.plan, set(switch.ports)
             switch.compile()
-            stages = switch.reconciler.stages()
+            stages = switch.reconciler.stages(monotonic())
             try:
                 refused = await self._connection.write(stages)
             except BaseException:
@@ -142,7 +149,7 @@ class Driver:
                     sent = True
                 if port.report.state is PortState.SILENT and not was_silent:
                     # The fault may be in our own tables.
-                    self._audit_due_s = now_s
+                    self._audited_s = -math.inf
             switch.review_ports(now_s)
             if sent:
                 # The next round waits for this, so a switch that stalls misses no probe.

@@ -18,6 +18,10 @@ from trunkline.controller.openflow.connection import Write
 from trunkline.controller.openflow.entries import Command
 from trunkline.model.tables import Entry, EntryKey, Group, GroupKind, Meter, Rule, Tables, Verb
 
+#: A group outlives its last user by this long. Open vSwitch goes on forwarding from a cache for a
+#: moment after it has confirmed a change, and drops what that cache sends to a deleted group.
+GROUP_LINGER_S = 1.0
+
 
 class Reconciler:
     """Desired and installed entries of one switch."""
@@ -27,6 +31,8 @@ class Reconciler:
         self._desired: dict[EntryKey, Entry] = {}
         self._installed: dict[EntryKey, Entry] = {}
         self._dirty: set[EntryKey] = set()
+        #: Since when each installed group has been unwanted.
+        self.lingering_s: dict[EntryKey, float] = {}
         #: Why the switch refused each entry that it lacks. They are tried again at each audit.
         self.refused: dict[EntryKey, str] = {}
 
@@ -64,7 +70,7 @@ class Reconciler:
         entries = self._sections.get(section, ())
         return bool(entries) and all(self._installed.get(e.key) == e for e in entries)
 
-    def stages(self) -> list[list[Write]]:
+    def stages(self, now_s: float) -> list[list[Write]]:
         """The writes that make installed equal desired, in an order that breaks nothing.
 
         What is used comes before its user: meters and groups before rules, and later tables
@@ -72,7 +78,8 @@ class Reconciler:
         """
         making: dict[int, list[Write]] = {}
         breaking: dict[int, list[Write]] = {}
-        for key in self._dirty:
+        unwanted_s, self.lingering_s = self.lingering_s, {}
+        for key in self._dirty.union(unwanted_s):
             desired, installed = self._desired.get(key), self._installed.get(key)
             if desired == installed:
                 self.refused.pop(key, None)
@@ -81,6 +88,10 @@ class Reconciler:
                 anew = installed is None or _is_foreign(installed)
                 write = Write(Command.ADD if anew else Command.MODIFY, desired)
                 making.setdefault(_rank(desired), []).append(write)
+            elif isinstance(installed, Group) and (
+                now_s - unwanted_s.get(key, now_s) < GROUP_LINGER_S
+            ):
+                self.lingering_s[key] = unwanted_s.get(key, now_s)
             elif installed is not None:
                 breaking.setdefault(_rank(installed), []).append(Write(Command.DELETE, installed))
         self._dirty.clear()

@@ -77,7 +77,7 @@ class Domains:
             candidate.ever_connected |= own & candidate.switches.keys()
             self._review.set()
         for event in report.events:
-            state.history.add(event.kind, event.message, event.warning)
+            state.history.add(event.kind, f"{session.controller}: {event.message}", event.warning)
         state.observe(each for each in report.switches if each.dpid in own)
         state.measure({dpid: load for dpid, load in report.loads.items() if dpid in own})
 

@@ -14,6 +14,8 @@ GRACE_S = 3.0
 #: A master keeps its term this long after losing switches that a standby still has. For switches
 #: that it never had, it must outlast Open vSwitch's longest pause between attempts to connect.
 CUT_OFF_S, NEVER_CONNECTED_S = 2.0, 12.0
+#: OpenFlow compares epochs round a circle of 64 bits, so one beyond this cannot be outbid safely.
+MAX_EPOCH = 1 << 62
 
 
 @dataclass
@@ -66,8 +68,14 @@ class Mastership:
         if not any(chosen.values()):
             return []
         # One count serves all domains, so a switch that changes its domain still sees it grow.
-        seen = (epoch for each in self.candidates.values() for epoch in each.switches.values())
-        highest = max(0, *seen, *(term.epoch for term in self.terms.values()), 0)
+        seen = (
+            self.candidates[choice[0]].switches.get(dpid, 0)
+            for name, choice in chosen.items()
+            if choice is not None
+            for dpid in domains[name].switches
+        )
+        granted = (term.epoch for term in self.terms.values())
+        highest = max([0, *granted, *(epoch for epoch in seen if epoch < MAX_EPOCH)])
         grants: list[Grant] = []
         for name, choice in chosen.items():
             if choice is not None:
@@ -109,7 +117,7 @@ class Mastership:
         candidate = self.candidates[master]
         if set(term.switches) != set(domain.switches):
             return master, "its switches changed"
-        if any(candidate.switches[dpid] > term.epoch for dpid in reach[master]):
+        if any(term.epoch < candidate.switches[dpid] < MAX_EPOCH for dpid in reach[master]):
             return master, "a switch has seen a higher epoch"
         if reach[best] > reach[master]:
             lost = not candidate.ever_connected.isdisjoint(reach[best] - reach[master])
