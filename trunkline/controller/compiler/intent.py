@@ -17,6 +17,7 @@ from trunkline.dataplane.pipeline import (
 )
 from trunkline.model.forwarding import NO_SEGMENT
 from trunkline.model.intent import (
+    MAX_CLASSES,
     MAX_ORDER,
     MAX_PRIORITY,
     AccessRule,
@@ -68,6 +69,10 @@ def _segments(dpid: int, intent: Intent) -> Iterator[Rule]:
                 yield onward(Table.SEGMENT, 20, match(in_port=port.number), sender)
         for mac in segment.macs:
             yield onward(Table.SEGMENT, 10, match(eth_src=mac_number(mac)), sender)
+            # Below the host's own rule. Without this, while a member is unknown, as in the middle
+            # of a move, other segments' packets for it would be flooded, and reach it.
+            unknown = match(eth_dst=mac_number(mac))
+            yield onward(Table.DESTINATION, 5, unknown, DST_SEGMENT(segment.number))
         for receiver in (segment.number, NO_SEGMENT):
             yield onward(Table.ISOLATE, 20, match(sender | DST_SEGMENT(receiver)))
         yield Rule(Table.ISOLATE, 10, match(sender), goto=Table.COPY)
@@ -85,7 +90,9 @@ def _class(dpid: int, traffic_class: TrafficClass, number: int, metered: bool) -
         actions.append(set_field("ip_dscp", traffic_class.remark_dscp))
     if traffic_class.queue is not None:
         actions.append(Action(Verb.SET_QUEUE, traffic_class.queue))
-    priority = 1 + MAX_PRIORITY + traffic_class.priority
+    # Between overlapping rules of one priority a switch chooses as it likes, so the number breaks
+    # the tie: every switch then puts a packet in the same class.
+    priority = (1 + MAX_PRIORITY + traffic_class.priority) * (MAX_CLASSES + 1) - number
     for wanted in traffic_class.matches:
         if _applies(wanted, dpid):
             for each in expand(wanted, ip_only=True):
