@@ -1,5 +1,0 @@
-"""The commands that set and show intent."""
-
-import typer
-
-app = typer.Typer()
