@@ -78,9 +78,9 @@ def masters(lab):
 def settle(lab):
     """Wait until the network has converged and old labels are gone, so that nothing is written."""
     while True:
-        step = lab.wait_converged().plan
+        step = eventually(lambda: (status := lab.status()).converged and status, "convergence").plan
         before = writes(lab)
-        time.sleep(2)  # Longer than an unused label lingers.
+        time.sleep(2)  # Longer than an unused label or group lingers.
         if (lab.status().plan, writes(lab)) == (step, before):
             return
 
