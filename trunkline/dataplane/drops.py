@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -55,8 +55,31 @@ def deciding_rule(passage: Passage) -> Rule | None:
     return next((rule for rule in reversed(passage.rules) if rule.table != Table.COPY), None)
 
 
-def drops(survey: Survey, sent: Specimen, journey: Journey) -> Iterator[Drop]:
-    """Each place at which a clone of the packet ends inside the network, the gravest first."""
+def is_flood(journey: Journey) -> bool:
+    """Whether the ingress sent the packet on by a rule that is for no egress in particular."""
+    egress_bits = pipeline.EGRESS(0).mask
+    return any(
+        rule.table == Table.ROUTE
+        and rule.actions
+        and all(
+            name == "metadata" and mask and not mask & egress_bits for name, _, mask in rule.match
+        )
+        for visit in journey.visits[:1]
+        for rule in visit.passage.rules
+    )
+
+
+def drops(
+    survey: Survey, sent: Specimen, journey: Journey, awaited: Collection[int]
+) -> Iterator[Drop]:
+    """Each place at which a clone of the packet ends inside the network, the gravest first.
+
+    A flood ends at every leaf of its tree, which counts only at a switch where it is ``awaited``.
+    """
+    flooded = is_flood(journey)
+    if flooded and sent.receiver is not None and journey.loop_at is None:
+        ingress = sent.sender.port.switch
+        yield Drop(ingress, *_no_route(survey, ingress, sent.receiver.port.switch))
     if (port := journey.loop_at) is not None:
         reason = f"it loops, and comes back to port {port} as it was before"
         yield Drop(port.switch, Cause.LOOP, reason)
@@ -66,7 +89,9 @@ def drops(survey: Survey, sent: Specimen, journey: Journey) -> Iterator[Drop]:
     for port in journey.lost_at:
         yield Drop(port.switch, Cause.LINK_DOWN, f"{_dead(survey, port)}, and there is no backup")
     for visit in journey.visits:
-        if visit.passage.faults or not visit.passage.outputs:
+        passage, rule = visit.passage, deciding_rule(visit.passage)
+        leaf = flooded and rule is not None and rule.actions and visit.port.switch not in awaited
+        if passage.faults or not (passage.outputs or leaf):
             yield Drop(visit.port.switch, *_dead_end(survey, sent, visit))
 
 

@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
     """One thing that can happen to a packet and its clones.
 
     ``crossed`` are the links taken, by their near ends. The last five fields each name a place,
-    if there is one, where a clone vanished, came round, met an action of unknown effect, used
+    if there is one, where a clone was dropped, came round, met an action of unknown effect, used
     something drained, or reached a switch that could not be read.
     """
 
@@ -155,7 +155,7 @@ class Fates:
             for number in (*passage.watched, *(output.port for output in passage.outputs)):
                 own_links.add(bits.get(Port(dpid, number), 0))
             here = Outcome(
-                lost=step.port if passage.faults or not passage.outputs else None,
+                lost=step.port if passage.faults or not step.actions else None,
                 opaque=step.port if passage.opaque else None,
             )
             so_far = {here: step.headers}

@@ -20,8 +20,12 @@ Headers = NewType("Headers", int)
 NOTHING, EVERYTHING = Headers(0), Headers(1)
 
 #: A field comes after those that say whether a packet has it. The sender's address is first, so
-#: that fixing it takes one step.
-_FIRST_FIELDS = ("eth_src", "eth_dst", "eth_type", "ip_proto", "icmpv6_type", "arp_op")
+#: that fixing it takes one step. Services come before prefixes, because they part an access list
+#: into short ones, while prefixes overlap and multiply.
+_FIRST_FIELDS = (
+    *("eth_src", "eth_dst", "eth_type", "ip_proto", "icmpv6_type", "arp_op"),
+    *("tcp_dst", "udp_dst", "sctp_dst"),
+)
 #: Each is a truth table: bit 2a + b says whether a packet is in the result.
 _BOTH, _EITHER, _ONLY_FIRST = 0b1000, 0b1110, 0b0100
 

@@ -183,6 +183,8 @@ class Judge:
         self, sender: Sender, destination: Destination, outcome: Outcome, reach: Collection[int]
     ) -> Iterator[tuple[Kind, int, str]]:
         host, flooded = destination
+        # An ingress without a route floods, like a bridge that has forgotten the address.
+        flooded |= host is not None and host.port.switch not in reach
         closed = host is not None and promises.apart(sender.segment, self.segments[host.mac])
         if host is None:
             wanted = sender.audience if flooded else set()
@@ -205,7 +207,8 @@ class Judge:
 
         missed = [port for port in wanted if port not in copies and port.switch in reach]
         if missed and outcome.unread is None:
-            place = outcome.lost or min(missed)
+            last = self._survey.peers[outcome.crossed[-1]] if outcome.crossed else sender.host.port
+            place = outcome.lost or (min(missed) if host is None else last)
             yield Kind.BLACK_HOLE, place.switch, f"does not reach port {min(missed)}"
 
     def _open_to(self, sender: Sender, port: Port) -> bool:

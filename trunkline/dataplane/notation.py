@@ -172,4 +172,5 @@ def _group(number: int, groups: Mapping[int, Group]) -> str:
     if group.kind is GroupKind.SELECT:
         return f"select 1 of {len(group.buckets)}"
     buckets = (" ".join(_actions(bucket.actions, {})) for bucket in group.buckets)
-    return f"({(' else ' if group.kind is GroupKind.FAILOVER else ' and ').join(buckets)})"
+    joint = " else " if group.kind is GroupKind.FAILOVER else " and "
+    return f"({joint.join(buckets) or 'no port'})"

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
 
-from trunkline.dataplane.drops import Cause, Drop, deciding_rule, drops
+from trunkline.dataplane.drops import Cause, Drop, deciding_rule, drops, is_flood
 from trunkline.dataplane.fabric import Journey, Visit
 from trunkline.dataplane.headers import TAGGED, UNTAGGED, mac_text
 from trunkline.dataplane.notation import packet_text, rule_text, usual_address, value_text
-from trunkline.dataplane.pipeline import Table
 from trunkline.dataplane.promises import apart, segment_of
 from trunkline.dataplane.specimen import GROUP_BIT, Specimen, specimen
 from trunkline.dataplane.survey import Survey
@@ -105,12 +103,14 @@ def follow(survey: Survey, sent: Specimen, failed: Collection[Port], dst: str) -
     down = {*survey.down, *survey.asleep, *failed}
     every = survey.fabric.journeys(sent.sender.port, sent.packet, down)
     journeys = list(islice(every, MAX_PATHS))
-    flooded = any(map(_is_flood, journeys))
+    flooded = any(map(is_flood, journeys))
     paths = tuple(_path(survey, sent, journey, dst) for journey in journeys)
 
     notes = []
     if flooded and sent.receiver is None and not sent.packet["eth_dst"] & GROUP_BIT:
         notes.append(f"no host is known as {dst}, so the packet is flooded")
+    elif flooded and sent.receiver is not None:
+        notes.append("the ingress has no route to the receiver's switch, so it floods the packet")
     if any(visit.passage.tied for journey in journeys for visit in journey.visits):
         notes.append("rules of one priority overlap, and the switch may choose any of them")
     elif len(paths) > 1:
@@ -128,15 +128,6 @@ def _ends(survey: Survey, between: Between) -> list[Port]:
     raise InputError(f"no link {between} is known; 'trunkline topology' lists the links")
 
 
-def _is_flood(journey: Journey) -> bool:
-    """Whether the ingress sent the packet on without knowing a switch to send it to."""
-    if not journey.visits:
-        return False
-    rules = journey.visits[0].passage.rules
-    located = any(rule.table == Table.DESTINATION and rule.metadata_mask for rule in rules)
-    return not located and any(rule.table == Table.ROUTE and rule.actions for rule in rules)
-
-
 def _path(survey: Survey, sent: Specimen, journey: Journey, dst: str) -> TracePath:
     hops = tuple(
         _hop(survey, visit, output)
@@ -150,16 +141,13 @@ def _path(survey: Survey, sent: Specimen, journey: Journey, dst: str) -> TracePa
 
 def _failings(survey: Survey, sent: Specimen, journey: Journey, dst: str) -> Iterator[Drop]:
     """Why a journey does not count as a delivery, the best reason first."""
-    ends = list(drops(survey, sent, journey))
-    if journey.loop_at is not None or (ends and not journey.deliveries):
-        yield ends[0]
-    last = journey.visits[-1].port.switch
-    reached = Counter(port for port, packet in journey.deliveries if packet["vlan_vid"] == UNTAGGED)
+    reached = {port for port, packet in journey.deliveries if packet["vlan_vid"] == UNTAGGED}
     missed = [host for host in _addressees(survey, sent, journey) if host.port not in reached]
-    if missed and ends:
-        yield ends[0]
+    if missed or journey.loop_at or journey.unknown or not journey.deliveries:
+        yield from drops(survey, sent, journey, {host.port.switch for host in missed})
+    last = journey.visits[-1].port.switch
     for host in missed:
-        exits = ", ".join(str(delivery.port) for delivery in journey.deliveries)
+        exits = ", ".join(str(delivery.port) for delivery in journey.deliveries) or "no port"
         if any(delivery.port == host.port for delivery in journey.deliveries):
             yield Drop(
                 host.port.switch, Cause.ASTRAY, f"it leaves by {host.port} with its label on"
@@ -183,8 +171,9 @@ def _addressees(survey: Survey, sent: Specimen, journey: Journey) -> list[HostVi
     if sent.receiver is not None:
         return [sent.receiver]
     # The ingress readdresses a question about a known address to its owner.
-    if owner := survey.host(mac_text(journey.visits[0].passage.packet["eth_dst"])):
-        return [owner]
+    for visit in journey.visits[:1]:
+        if owner := survey.host(mac_text(visit.passage.packet["eth_dst"])):
+            return [owner]
     own = segment_of(survey.intent, sent.sender.port, sent.sender.mac)
     return [
         host

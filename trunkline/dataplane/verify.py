@@ -56,7 +56,7 @@ def verify(inspection: Inspection, failures: int = 0, progress: Progress | None 
     violations = proof.as_it_is(progress)
 
     links = [k.a for k in inspection.topology.links if failures and k.a not in proof.out_of_order]
-    unprotected = []
+    unprotected: list[Unprotected] = []
     progress.start("failing each link", len(links))
     for link in links:
         found = proof.after_failure(link)
