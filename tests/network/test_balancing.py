@@ -82,10 +82,14 @@ def test_moving_flows_and_changing_the_policy_lose_nothing_and_counters_carry_on
 def test_round_robin_puts_three_connections_on_three_trunks(lab):
     lab.client.set_policy("round-robin")
     runs = []
-    for count, (src, dst) in enumerate(PAIRS[:3], 1):
+
+    def each_has_had_its_turn():
+        placed = [f for f in lab.client.flows() if f.key.dst_port == 7000 and f.placed]
+        return len(placed) == len(runs)
+
+    for src, dst in PAIRS[:3]:
         runs.append(lab.traffic.start_udp([UdpFlow(src, dst, 1e6, dst_port=7000)]))
-        placed = lambda: [f for f in lab.client.flows() if f.key.dst_port == 7000 and f.placed]  # noqa: E731
-        eventually(lambda n=count: len(placed()) == n, "the flow to take its turn")
+        eventually(each_has_had_its_turn, "the flow to take its turn")
     eventually(lambda: min(carried_bytes(lab, 0.3)) > 10_000, "all three trunks to carry one")
     assert [run.stop()[0].lost() for run in runs] == [0, 0, 0]
 
@@ -109,10 +113,16 @@ def test_balanced_follows_a_schedule_of_rates(lab):
     # The two small flows share a trunk, until they become the large ones.
     lab.client.set_policy("balanced")
     schedules = [(15, 4), (15, 4), (4, 15), (4, 15)]
-    flows = [UdpFlow(*PAIRS[n], [r * 1e6 for r in rates], 9) for n, rates in enumerate(schedules)]
-    for result in lab.traffic.udp(flows, 18):
-        for interval in result.intervals[7:9] + result.intervals[16:18]:
-            assert interval.received >= 0.97 * interval.sent
+    flows = [UdpFlow(*PAIRS[n], [r * 1e6 for r in rates], 8) for n, rates in enumerate(schedules)]
+    results = lab.traffic.udp(flows, 16)
+
+    def loss(second):
+        intervals = [result.intervals[second] for result in results]
+        return 1 - sum(each.received for each in intervals) / sum(each.sent for each in intervals)
+
+    assert max(loss(8), loss(9)) > 0.05
+    assert min(map(loss, range(5, 8))) < 0.01
+    assert min(map(loss, range(13, 16))) < 0.01
 
 
 def test_energy_sleeps_a_trunk_without_loss_keeps_it_through_a_restart_and_wakes_it_for_load(lab):

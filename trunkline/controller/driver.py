@@ -14,10 +14,13 @@ from trunkline.controller.openflow.entries import Counted
 from trunkline.controller.openflow.messages import PacketIn, PortDescription
 from trunkline.controller.reconciler import GROUP_LINGER_S
 from trunkline.controller.switch import MasteredSwitch
-from trunkline.dataplane.pipeline import Table, class_numbers
+from trunkline.dataplane.pipeline import QUESTION_METER, Table, class_numbers
 from trunkline.model.control import PortState
+from trunkline.model.forwarding import SwitchPlan
 from trunkline.model.intent import Membership
 from trunkline.runtime.tasks import run_together, wait_for
+
+_COUNT_DROPS_S = 2.0
 
 
 class Driver:
@@ -46,24 +49,39 @@ class Driver:
                 "and classes' rate limits do not hold on it",
             )
         try:
-            # Changes that overtake the list are applied after it, so that none is lost.
-            overtaking: list[Notice] = []
-            connection.on_notice = overtaking.append
-            switch.describe(await connection.ports(), monotonic())
-            connection.on_notice = self._notice
-            for notice in overtaking:
-                self._notice(notice)
-
+            await self._read_ports()
             rules = await self._read_back(expected=False)
             network = self._around.network
             classes = class_numbers(network.intent)
             switch.tracker.adopt(rules, network.domain_by_switch(), classes, monotonic())
             switch.stale.set()
-            await run_together(self._reconcile(), self._probe(), self._measure())
+            await run_together(
+                self._reconcile(), self._probe(), self._measure(), self._count_drops()
+            )
         finally:
             connection.on_notice = None
             switch.publish(connected=False, version=None)
             self._around.links_changed()
+
+    async def _read_ports(self) -> None:
+        # News that overtakes the list is applied after it, so that none is lost.
+        overtaking: list[Notice] = []
+        self._connection.on_notice = overtaking.append
+        self._switch.describe(await self._connection.ports(), monotonic())
+        self._connection.on_notice = self._notice
+        for notice in overtaking:
+            self._notice(notice)
+
+    async def _set_power(self, plan: SwitchPlan) -> None:
+        switch, changed = self._switch, False
+        for number in (plan.asleep | plan.waking) & switch.descriptions.keys():
+            switch.ports[number].forgive()
+            if (port := switch.descriptions[number]).powered != (number in plan.waking):
+                self._connection.set_power(port, on=number in plan.waking)
+                changed = True
+        if changed:
+            # OpenFlow 1.3 does not tell a controller of the changes that it makes itself.
+            await self._read_ports()
 
     def _notice(self, notice: Notice) -> None:
         switch = self._switch
@@ -117,11 +135,7 @@ class Driver:
                 metrics.WRITES.labels(write.command.name.lower()).inc()
             metrics.REFUSALS.inc(len(refused))
 
-            for number in plan.asleep | plan.waking:
-                if (port := switch.descriptions.get(number)) is not None:
-                    switch.ports[number].forgive()
-                    if port.powered != (number in plan.waking):
-                        self._connection.set_power(port, on=number in plan.waking)
+            await self._set_power(plan)
             self._admitted = ports
             was_connected = switch.report.connected
             switch.confirm(plan)
@@ -179,3 +193,15 @@ class Driver:
             # All switches are read at the same moments, so that their rates can be compared.
             interval_s = timers.stats_interval_s
             await asyncio.sleep(interval_s * 1.5 - (monotonic() + interval_s / 2) % interval_s)
+
+    async def _count_drops(self) -> None:
+        """Count the copies that the switch's meters have kept from us."""
+        switch, connection = self._switch, self._connection
+        before = await connection.meter_drops() if switch.metered else {}
+        while True:
+            await asyncio.sleep(_COUNT_DROPS_S)
+            if switch.metered and switch.has_edge:
+                drops = await connection.meter_drops()
+                new = (n - before.get(m, 0) for m, n in drops.items() if m >= QUESTION_METER)
+                metrics.LIMITED.labels("meters").inc(sum(max(0, count) for count in new))
+                before = drops
