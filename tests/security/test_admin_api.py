@@ -57,7 +57,7 @@ def test_an_admin_reads_and_writes(admin):
 
 @pytest.mark.parametrize(
     ("name", "denied"),
-    [("viewer", WRITES), ("root-1", WRITES), ("west-1", METHODS), ("switch-1", METHODS)],
+    [("viewer", WRITES), ("root-1", METHODS), ("west-1", METHODS), ("switch-1", METHODS)],
 )
 def test_each_role_is_denied_exactly_what_is_not_its_own(config, address, name, denied):
     with open_blocking_channel(address, Credentials.load(config.tls_dir, name)) as channel:

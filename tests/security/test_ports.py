@@ -1,5 +1,6 @@
 """Who gets through to a controller's OpenFlow port, and to etcd."""
 
+import asyncio
 import contextlib
 import dataclasses
 import socket
@@ -11,8 +12,11 @@ import pytest
 
 from tests.security.plane import expired, foreign
 from tests.waiting import eventually
+from trunkline.controller import gate
+from trunkline.controller.outbox import Outbox
 from trunkline.rpc.credentials import Credentials
 from trunkline.rpc.identity import Identity, Role
+from trunkline.runtime.tasks import until
 
 SWITCH = Identity(Role.SWITCH, "switch-1", frozenset({1}))
 HEADER = struct.Struct("!BBHI")
@@ -74,6 +78,29 @@ def test_a_switch_cannot_claim_anothers_datapath_id(config, admin):
             read.read(length - HEADER.size)
         connection.sendall(HEADER.pack(4, FEATURES_REPLY, 32, xid) + struct.pack("!Q16x", 2))
         assert is_told(admin, "switch 2 was disconnected: its certificate is another switch's")
+
+
+def test_silent_peers_are_limited_in_number_and_in_time(config, monkeypatch):
+    monkeypatch.setattr(gate, "_MAX_HANDSHAKES", 2)
+    monkeypatch.setattr(gate, "_HANDSHAKE_S", 0.5)
+
+    async def stay_silent():
+        outbox = Outbox()
+        admit = gate.Gate(Credentials.load(config.tls_dir, "west-1"), None, outbox).admit
+        async with await asyncio.start_server(admit, "127.0.0.1", 0) as server:
+            # All three are waiting by the time that the server first looks.
+            peers = [socket.create_connection(server.sockets[0].getsockname()) for _ in range(3)]
+            for peer in peers:
+                reader, writer = await asyncio.open_connection(sock=peer)
+                assert await reader.read() == b""
+                writer.close()
+            await until(lambda: not admit.__self__._handshakes, 30)
+        return [event.message.partition("refused: ")[2] for event in outbox.take().events]
+
+    assert asyncio.run(stay_silent()) == [
+        "there are too many unfinished handshakes",
+        "it did not finish the TLS handshake in time",
+    ]
 
 
 def etcd_ports(config):

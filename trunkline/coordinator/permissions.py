@@ -28,7 +28,7 @@ _READS = (
     "Inspect",
     "GetBackup",
 )
-_READERS = frozenset({Role.ADMIN, Role.VIEWER, Role.COORDINATOR})
+_READERS = frozenset({Role.ADMIN, Role.VIEWER})
 #: By method, or else by service. So a new method of Admin is for admins until it is listed.
 _GRANTS = {
     **{_ADMIN + method: _READERS for method in _READS},
@@ -92,7 +92,7 @@ class Permissions(grpc.aio.ServerInterceptor):
 async def _admit(method: str, context: _Context) -> None:
     identity, roles = caller(context), roles_for(method)
     if identity is None or identity.role not in roles:
-        needed = " or ".join(sorted(roles - {Role.COORDINATOR}))
+        needed = " or ".join(sorted(roles))
         await context.abort(
             grpc.StatusCode.PERMISSION_DENIED,
             f"refused: {identity or 'a certificate without a role'} may not call "
