@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -43,16 +44,16 @@ class FlowTracker:
             known == flow or now_s - self._usage[flow.key].started_s < _SETTLING_S
         ):
             return True
-        flows = {key: other for key, other in self.flows.items() if key != flow.key}
-        rivals = [key for key, other in flows.items() if other.in_port == flow.in_port]
+        others = [other for other in self.flows.values() if other is not known]
+        rivals = [other for other in others if other.in_port == flow.in_port]
         if len(rivals) < limits.flows_per_port:
-            rivals = list(flows) if len(flows) >= limits.flows_per_switch else []
-        if rivals:
-            quietest = min(rivals, key=lambda key: self._usage[key].active_s)
-            if now_s - self._usage[quietest].active_s < EVICTABLE_S:
-                return False
-            del flows[quietest], self._usage[quietest]
-        self.flows = {**flows, flow.key: flow}
+            rivals = others if len(others) >= limits.flows_per_switch else []
+        quietest = min(rivals, key=lambda other: self._usage[other.key].active_s, default=None)
+        if quietest is not None and now_s - self._usage[quietest.key].active_s < EVICTABLE_S:
+            return False
+        self.flows = flows = {**self.flows, flow.key: flow}
+        if quietest is not None:
+            del flows[quietest.key], self._usage[quietest.key]
         self._usage[flow.key] = usage = _Usage(now_s, now_s)
         usage.rate.add(0.0, 0)
         return True
@@ -92,7 +93,7 @@ class FlowTracker:
         for key, flow in self.flows.items():
             usage = self._usage[key]
             if flow.target.traffic_class not in classes:
-                usage.active_s = now_s - idle_s
+                usage.active_s = -math.inf
             elif (counted := counters.get(flow_match(flow, classes))) is not None:
                 if counted.byte_count != usage.rate.count:
                     usage.active_s = now_s

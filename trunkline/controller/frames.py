@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import ipaddress
 import struct
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from os_ken.lib.packet import arp, ipv4, ipv6
+from os_ken.lib.packet import arp, ipv4
 
 from trunkline.dataplane import headers
 from trunkline.model.traffic import PROTOCOLS, FlowKey
 
 _VLAN = 0x8100
-_IPV6_FRAGMENT = 44
 _MORE_FRAGMENTS = 1
+_IPV4_HEADER_WORDS = 5
+_IPV6_HEADER = struct.Struct("!4xHBx16s16s")
+#: The extension headers that a switch looks behind, and the unit of each one's length in bytes.
+_IPV6_EXTENSIONS = {0: 8, 43: 8, 51: 4, 60: 8}
+_NEIGHBOUR_MESSAGE = struct.Struct("!B7x16s")
 
 
 class Sighting(NamedTuple):
@@ -44,8 +48,8 @@ def read(frame: bytes) -> Sighting | None:
     reader = _READERS.get(int.from_bytes(frame[12:14]))
     try:
         return sighting if reader is None else reader(sighting, frame[14:])
-    except Exception:
-        # os-ken's parsers raise errors of many types on a malformed packet.
+    except struct.error:
+        # The packet is cut short.
         return sighting
 
 
@@ -61,31 +65,36 @@ def _arp(sighting: Sighting, payload: bytes) -> Sighting:
 
 def _ipv4(sighting: Sighting, payload: bytes) -> Sighting:
     header, _, rest = ipv4.ipv4.parser(payload)
-    if header.offset or header.flags & _MORE_FRAGMENTS:
+    if header.offset or header.flags & _MORE_FRAGMENTS or header.header_length < _IPV4_HEADER_WORDS:
         return sighting
-    return _transport(sighting, header, header.proto, rest)
+    return _transport(sighting, header.src, header.dst, header.proto, rest)
 
 
 def _ipv6(sighting: Sighting, payload: bytes) -> Sighting:
-    header, _, rest = ipv6.ipv6.parser(payload)
-    chain = [header.nxt, *(extension.nxt for extension in header.ext_hdrs)]
-    if _IPV6_FRAGMENT in chain:
-        return sighting
-    if chain[-1] != PROTOCOLS["icmpv6"]:
-        return _transport(sighting, header, chain[-1], rest)
-    if rest[0] == headers.NEIGHBOUR_SOLICITATION:
-        target = str(ipaddress.IPv6Address(rest[8:24]))
-        return sighting._replace(address=_claimable(header.src), asks_for=target)
-    if rest[0] == headers.NEIGHBOUR_ADVERTISEMENT:
-        return sighting._replace(address=_claimable(rest[8:24].ljust(16, b"\0")))
+    # os-ken would parse each option of each extension header, and a host can send thousands.
+    length, protocol, src, dst = _IPV6_HEADER.unpack_from(payload)
+    rest, offset = payload[_IPV6_HEADER.size :][:length], 0
+    while (unit := _IPV6_EXTENSIONS.get(protocol)) is not None:
+        protocol, units = struct.unpack_from("!BB", rest, offset)
+        offset += 8 + units * unit
+    if protocol != PROTOCOLS["icmpv6"]:
+        return _transport(sighting, _text(src), _text(dst), protocol, rest[offset:])
+    kind, target = _NEIGHBOUR_MESSAGE.unpack_from(rest, offset)
+    if kind == headers.NEIGHBOUR_SOLICITATION:
+        return sighting._replace(address=_claimable(src), asks_for=_text(target))
+    if kind == headers.NEIGHBOUR_ADVERTISEMENT:
+        return sighting._replace(address=_claimable(target))
     return sighting
 
 
-def _transport(sighting: Sighting, header: Any, protocol: int, segment: bytes) -> Sighting:
+def _transport(sighting: Sighting, src: str, dst: str, protocol: int, segment: bytes) -> Sighting:
     if protocol not in (PROTOCOLS["tcp"], PROTOCOLS["udp"]):
         return sighting
-    src, dst = (str(ipaddress.ip_address(address)) for address in (header.src, header.dst))
     return sighting._replace(flow=FlowKey(src, dst, protocol, *struct.unpack_from("!HH", segment)))
+
+
+def _text(address: bytes) -> str:
+    return str(ipaddress.IPv6Address(address))
 
 
 def _claimable(address: str | bytes) -> str | None:

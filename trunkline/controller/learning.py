@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
+from trunkline.controller import metrics
 from trunkline.controller.frames import Sighting
 from trunkline.controller.openflow.entries import Counted
 from trunkline.dataplane.headers import mac_text
@@ -47,6 +48,8 @@ class Learner:
             self._claimed_s[sighting.address] = now_s
             self._asked_s.pop(sighting.address, None)
             if sighting.address not in addresses:
+                if len(addresses) >= limits.addresses_per_host:
+                    metrics.LIMITED.labels("addresses_per_host").inc()
                 addresses = (*addresses, sighting.address)[-limits.addresses_per_host :]
         if (host := Host(sighting.src_mac, port, addresses)) != known:
             self._found(host)

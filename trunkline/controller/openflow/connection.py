@@ -1,7 +1,7 @@
 """One switch's OpenFlow connection.
 
-os-ken encodes and decodes, and asyncio carries the bytes. Nothing here blocks, so a switch that
-stalls holds up only the tasks that wait for that switch.
+Nothing here blocks, so a switch that stalls holds up only the tasks that wait for that switch.
+Whatever a peer sends can at worst end its own connection.
 """
 
 from __future__ import annotations
@@ -10,8 +10,9 @@ import asyncio
 import contextlib
 import itertools
 import struct
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
 
 from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
@@ -24,18 +25,23 @@ from trunkline.controller.openflow.messages import (
     PortDescription,
     PortGone,
     Refusal,
+    offers_meters,
     offers_our_version,
     packet_out,
     parse,
+    read_meter_drops,
     read_packet_in,
-    read_port,
     read_port_counters,
+    read_port_status,
+    read_ports,
     read_refusal,
 )
-from trunkline.model.tables import MAX_PORT, Entry, Tables
+from trunkline.model.tables import Entry, Tables
 
 #: A switch that leaves a request unanswered for this long is disconnected.
 ANSWER_TIMEOUT_S = 15.0
+#: That time is counted in parts, so that a stall of our own is not blamed on the switch.
+_PARTS_OF_TIMEOUT = 5
 #: Writes are confirmed in batches of this size, which bounds what waits in buffers.
 _BATCH = 256
 _MAX_UNSENT_BYTES = 1 << 20
@@ -45,7 +51,11 @@ _MULTIPART_BODY = ofp.OFP_MULTIPART_REPLY_SIZE
 _NO_GENERATION = 2**64 - 1
 _ECHO = serialize(parser.OFPEchoRequest(PROTOCOL))
 _BARRIER = serialize(parser.OFPBarrierRequest(PROTOCOL))
+_INCOMPATIBLE = serialize(
+    parser.OFPErrorMsg(PROTOCOL, ofp.OFPET_HELLO_FAILED, ofp.OFPHFC_INCOMPATIBLE, b"need 1.3")
+)
 
+_T = TypeVar("_T")
 Notice = PacketIn | PortDescription | PortGone
 
 
@@ -72,6 +82,17 @@ class Write(NamedTuple):
     entry: Entry
 
 
+@dataclass(slots=True)
+class _Request:
+    """A request, and as much of its reply as has come."""
+
+    message: bytes
+    answered: asyncio.Future[None]
+    timer: asyncio.TimerHandle
+    parts: list[bytes] = field(default_factory=list)
+    reply_bytes: int = 0
+
+
 class Connection:
     """A connection whose ``serve`` must be running for any request to be answered."""
 
@@ -83,7 +104,7 @@ class Connection:
         self.on_notice: Callable[[Notice], None] | None = None
         self._reader, self._writer = reader, writer
         self._xids = (1 + count % 0xFFFF_FFFE for count in itertools.count())
-        self._waiting: dict[int, tuple[asyncio.Future[list[bytes]], list[bytes]]] = {}
+        self._waiting: dict[int, _Request] = {}
         self._batch: dict[int, Refusal | None] = {}
         self._deposed = False
         self._ended: ConnectionLostError | None = None
@@ -95,6 +116,7 @@ class Connection:
                 self._send(serialize(parser.OFPHello(PROTOCOL)))
                 version, kind, _, message = await self._read(ofp.OFPT_HELLO)
                 if not offers_our_version(message):
+                    self._send(bytes([version]) + _INCOMPATIBLE[1:])
                     raise BadSwitchError(
                         f"it speaks OpenFlow 1.{version - 1}, not 1.3; in Open vSwitch run "
                         "'ovs-vsctl set bridge BRIDGE protocols=OpenFlow13'"
@@ -122,9 +144,9 @@ class Connection:
         if self._ended is None:
             self._ended = reason or ConnectionLostError("the connection was closed")
             self._writer.transport.abort()
-            for future, _ in self._waiting.values():
-                if not future.done():
-                    future.set_exception(self._ended)
+            for request in self._waiting.values():
+                if not request.answered.done():
+                    request.answered.set_exception(self._ended)
         return self._ended
 
     async def echo(self) -> None:
@@ -145,23 +167,28 @@ class Connection:
 
     async def has_meters(self) -> bool:
         """Whether the switch can limit packets per second with a meter."""
+        request = parser.OFPMeterFeaturesStatsRequest(PROTOCOL, 0)
         try:
-            found = await self._records(parser.OFPMeterFeaturesStatsRequest(PROTOCOL, 0))
+            return any(await self._records(request, lambda body: [offers_meters(body)]))
         except RefusedError:
             return False
-        return any(f.max_meter and f.capabilities & ofp.OFPMF_PKTPS for f in found)
+
+    async def meter_drops(self) -> dict[int, int]:
+        """How many packets each meter has dropped. Empty if the switch does not say."""
+        request = parser.OFPMeterStatsRequest(PROTOCOL, 0, ofp.OFPM_ALL)
+        try:
+            return dict(await self._records(request, read_meter_drops))
+        except RefusedError:
+            return {}
 
     async def ports(self) -> list[PortDescription]:
         """The switch's physical ports."""
-        found = await self._records(parser.OFPPortDescStatsRequest(PROTOCOL, 0))
-        return [read_port(port) for port in found if port.port_no <= MAX_PORT]
+        return await self._records(parser.OFPPortDescStatsRequest(PROTOCOL, 0), read_ports)
 
     async def port_counters(self) -> list[PortCounters]:
         """The counters of every port."""
         request = parser.OFPPortStatsRequest(PROTOCOL, 0, ofp.OFPP_ANY)
-        bodies = await self._bodies(request)
-        with self._reading():
-            return [counters for body in bodies for counters in read_port_counters(body)]
+        return await self._records(request, read_port_counters)
 
     async def rules(self, table: int = ofp.OFPTT_ALL) -> list[Counted]:
         """The rules of one table or of all, with their counters."""
@@ -189,9 +216,14 @@ class Connection:
             data = bytearray()
             for write in queue[start : start + _BATCH]:
                 xid = next(self._xids)
-                data += _numbered(_BARRIER if write is None else entries.encode(*write), xid)
-                if write is not None:
+                if write is None:
+                    data += _numbered(_BARRIER, xid)
+                    continue
+                try:
+                    data += _numbered(entries.encode(*write), xid)
                     sent[xid] = write
+                except ValueError as error:
+                    refused[write] = str(error)
             self._batch = batch = dict.fromkeys(sent)
             self._send(bytes(data))
             await self._ask(_BARRIER)
@@ -220,37 +252,41 @@ class Connection:
             seen = parse(replies[0]).generation_id
         self.epoch = 0 if seen == _NO_GENERATION else seen
 
-    async def _bodies(self, request: Any) -> list[bytes]:
-        return [reply[_MULTIPART_BODY:] for reply in await self._ask(serialize(request))]
-
-    async def _records(self, request: Any) -> list[Any]:
-        replies = await self._ask(serialize(request))
-        with self._reading():
-            return [record for reply in replies for record in parse(reply).body]
-
-    async def _decoded(self, request: Any, decode: Callable[[bytes], Any]) -> list[Any]:
-        decoded: list[Any] = []
-        for body in await self._bodies(request):
+    async def _records(self, request: Any, read: Callable[[bytes], Iterable[_T]]) -> list[_T]:
+        records: list[_T] = []
+        for index, reply in enumerate(await self._ask(serialize(request))):
+            if index:
+                await asyncio.sleep(0)
             with self._reading():
-                decoded += map(decode, entries.split(body))
-            await asyncio.sleep(0)
-        return decoded
+                records += read(reply[_MULTIPART_BODY:])
+        return records
 
-    async def _ask(self, request: bytes) -> list[bytes]:
+    async def _decoded(self, request: Any, decode: Callable[[bytes], _T]) -> list[_T]:
+        return await self._records(request, lambda body: map(decode, entries.split(body)))
+
+    async def _ask(self, message: bytes) -> list[bytes]:
         if self._ended is not None:
             raise self._ended
-        xid = next(self._xids)
-        future: asyncio.Future[list[bytes]] = asyncio.get_running_loop().create_future()
-        self._waiting[xid] = (future, [])
+        xid, answered = next(self._xids), asyncio.get_running_loop().create_future()
+        self._waiting[xid] = request = _Request(message, answered, self._remind(xid, 1))
         try:
-            self._send(_numbered(request, xid))
-            async with asyncio.timeout(ANSWER_TIMEOUT_S):
-                return await future
-        except TimeoutError:
-            reason = BadSwitchError(f"it has not answered for {ANSWER_TIMEOUT_S:.0f} s")
-            raise self.close(reason) from None
+            self._send(_numbered(message, xid))
+            await answered
         finally:
+            request.timer.cancel()
             del self._waiting[xid]
+        return request.parts
+
+    def _remind(self, xid: int, part: int) -> asyncio.TimerHandle:
+        delay_s = ANSWER_TIMEOUT_S / _PARTS_OF_TIMEOUT
+        return asyncio.get_running_loop().call_later(delay_s, self._overdue, xid, part)
+
+    def _overdue(self, xid: int, part: int) -> None:
+        request = self._waiting[xid]
+        if part < _PARTS_OF_TIMEOUT:
+            request.timer = self._remind(xid, part + 1)
+        elif not request.answered.done():
+            self.close(BadSwitchError(f"it has not answered for {ANSWER_TIMEOUT_S:.0f} s"))
 
     def _send(self, data: bytes) -> None:
         if self._writer.transport.is_closing():
@@ -263,7 +299,8 @@ class Connection:
     async def _read(self, expected: int | None = None) -> tuple[int, int, int, bytes]:
         header = await self._reader.readexactly(_HEADER.size)
         version, kind, length, xid = _HEADER.unpack(header)
-        fits = version == ofp.OFP_VERSION if expected is None else kind == expected and version < 16
+        versions = (ofp.OFP_VERSION,) if expected is None else range(1, 16)
+        fits = version in versions and expected in (None, kind)
         if length < _HEADER.size or not fits:
             raise BadSwitchError("what it sent is not OpenFlow 1.3; check its address and TLS")
         return version, kind, xid, header + await self._reader.readexactly(length - _HEADER.size)
@@ -272,29 +309,20 @@ class Connection:
         if kind == ofp.OFPT_PACKET_IN:
             return read_packet_in(message) if self.on_notice is not None else None
         if kind == ofp.OFPT_PORT_STATUS:
-            status = parse(message)
-            if status.desc.port_no > MAX_PORT:
-                return None
-            gone = status.reason == ofp.OFPPR_DELETE
-            return PortGone(status.desc.port_no) if gone else read_port(status.desc)
+            return read_port_status(message)
         if kind == ofp.OFPT_ECHO_REQUEST:
             self._send(message[:1] + bytes([ofp.OFPT_ECHO_REPLY]) + message[2:])
         elif kind == ofp.OFPT_ERROR:
             self._refused(xid, read_refusal(message))
-        elif xid in self._waiting and not self._waiting[xid][0].done():
-            future, parts = self._waiting[xid]
-            parts.append(message)
-            if kind != ofp.OFPT_MULTIPART_REPLY or not message[11] & ofp.OFPMPF_REPLY_MORE:
-                future.set_result(parts)
-            elif len(parts) * len(message) > _MAX_REPLY_BYTES:
-                raise BadSwitchError("its reply has no end")
+        elif (request := self._waiting.get(xid)) is not None and not request.answered.done():
+            _answer(request, message)
         return None
 
     def _refused(self, xid: int, refusal: Refusal) -> None:
         self._deposed |= refusal.deposed
         if xid in self._batch:
             self._batch[xid] = refusal
-        if xid in self._waiting and not (future := self._waiting[xid][0]).done():
+        if xid in self._waiting and not (future := self._waiting[xid].answered).done():
             future.set_exception(
                 (DeposedError if refusal.deposed else RefusedError)(refusal.reason)
             )
@@ -310,9 +338,25 @@ class Connection:
             raise self.close(BadSwitchError("it did not finish the handshake")) from None
         except (OSError, EOFError):
             raise self.close() from None
-        except Exception as error:
-            # os-ken's parsers raise errors of many types on a malformed message.
+        except (ValueError, struct.error) as error:
             raise self.close(BadSwitchError("it sent a malformed message")) from error
+
+
+def _answer(request: _Request, reply: bytes) -> None:
+    # A reply's type follows its request's. A peer's own message may have the same id by chance.
+    if reply[1] != request.message[1] + 1:
+        return
+    more = False
+    if reply[1] == ofp.OFPT_MULTIPART_REPLY:
+        if len(reply) < _MULTIPART_BODY or reply[8:10] != request.message[8:10]:
+            raise ValueError("a reply is not about what was asked")
+        more = bool(reply[11] & ofp.OFPMPF_REPLY_MORE)
+    request.parts.append(reply)
+    request.reply_bytes += len(reply)
+    if not more:
+        request.answered.set_result(None)
+    elif request.reply_bytes > _MAX_REPLY_BYTES:
+        raise BadSwitchError("its reply has no end")
 
 
 def _numbered(message: bytes, xid: int) -> bytes:

@@ -1,7 +1,10 @@
-"""Rules, groups and meters to and from OpenFlow, through os-ken's codec.
+"""Rules, groups and meters to and from OpenFlow.
 
 An entry that is written and read back compares equal to itself. Anything in a switch that
 Trunkline would not have written reads back as a FOREIGN action, and so never compares equal.
+
+os-ken writes entries, but does not read them: its parsers never come back from an instruction, an
+action or a bucket of length 0, and fail on any kind that they do not know.
 """
 
 from __future__ import annotations
@@ -10,13 +13,13 @@ import base64
 import struct
 from collections.abc import Iterable, Iterator
 from enum import Enum
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 from os_ken.ofproto import ofproto_protocol
 from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
+from trunkline.controller.openflow.recent import Recent
 from trunkline.model.tables import (
     Action,
     Bucket,
@@ -42,8 +45,7 @@ _GROUP_TYPES = {
 }
 _GROUP_KINDS = {number: kind for kind, number in _GROUP_TYPES.items()}
 _FIELD_TYPES = {field.name: field.type for field in ofp.oxm_types}
-# The same rules go to many switches, and come back at every audit.
-_CACHED_ENTRIES = 1 << 16
+_FIELD_NAMES = {field.num: field.name for field in ofp.oxm_types}
 
 
 class Command(Enum):
@@ -69,9 +71,16 @@ def serialize(message: Any) -> bytes:
     return bytes(message.buf)
 
 
-@lru_cache(maxsize=_CACHED_ENTRIES, typed=True)
 def encode(command: Command, entry: Entry) -> bytes:
-    """The message that adds, modifies or deletes an entry."""
+    """The message that adds, modifies or deletes an entry. Raises ValueError if none can."""
+    try:
+        return _MESSAGES[command, entry]
+    except struct.error:
+        raise ValueError("too large for an OpenFlow message") from None
+
+
+def _encode(change: tuple[Command, Entry]) -> bytes:
+    command, entry = change
     for_rule, for_group, for_meter = command.value
     content = command is not Command.DELETE
     if isinstance(entry, Rule):
@@ -156,94 +165,128 @@ def _to_user(name: str, value: int) -> Any:
     return base64.b64encode(value.to_bytes(int(name.partition("/")[2]))).decode()
 
 
-def _read_field(name: str, user: Any) -> Field:
-    kind = _FIELD_TYPES.get(name)
-    parts = user if isinstance(user, tuple) else (user,)
-    raw = [base64.b64decode(part) if kind is None else kind.from_user(part) for part in parts]
-    return Field(f"{name}/{len(raw[0])}" if kind is None else name, *map(int.from_bytes, raw))
+#: The argument of an action or of a meter instruction, and those of a write of metadata.
+_NUMBER, _VALUE_AND_MASK = struct.Struct("!4xI"), struct.Struct("!8xQQ")
+_FLOW_COUNTERS = struct.Struct("!4xII28xQ")
+#: Table, priority, both timeouts, and the length of the match, which has no padding in it.
+_FLOW_HEAD = struct.Struct("!2xB9xHI32xH")
+_GROUP_HEAD, _BUCKET_HEAD = struct.Struct("!2xBxI"), struct.Struct("!2xHI8x")
+_METER_HEAD, _BAND = struct.Struct("!2xHI"), struct.Struct("!4xII")
+_FLOW_MATCH = ofp.OFP_FLOW_STATS_0_SIZE
+_NUMBERED_VERBS = {
+    ofp.OFPAT_OUTPUT: Verb.OUTPUT,
+    ofp.OFPAT_GROUP: Verb.GROUP,
+    ofp.OFPAT_SET_QUEUE: Verb.SET_QUEUE,
+}
 
 
-_FLOW_STATS = struct.Struct("!H2xII28xQ")
-
-
-def split(body: bytes) -> Iterator[bytes]:
-    """The records of a multipart reply in which each starts with its length."""
-    offset = 0
-    while offset < len(body):
-        length = int.from_bytes(body[offset : offset + 2])
-        if length < 8 or offset + length > len(body):
+def split(body: bytes, length_at: int = 0) -> Iterator[bytes]:
+    """The records of a list, each of which gives its own length at this offset."""
+    start, size = 0, len(body)
+    while start < size:
+        end = start + int.from_bytes(body[start + length_at : start + length_at + 2])
+        if not start + 8 <= end <= size:
             raise ValueError("a record's length is wrong")
-        yield body[offset : offset + length]
+        yield body[start:end]
+        start = end
+
+
+def read_match(match: bytes) -> Match:
+    """The fields of a match, given with its header and without its padding."""
+    fields, offset = [], 4
+    while offset < len(match):
+        field, length = _read_field(match, offset)
+        fields.append(field)
         offset += length
+    return tuple(sorted(fields, key=lambda field: field.name))
+
+
+def _read_field(data: bytes, offset: int) -> tuple[Field, int]:
+    try:
+        number, value, mask, length = ofp.oxm_parse(data, offset)
+    except AssertionError:
+        raise ValueError("a field has no value") from None
+    name = _FIELD_NAMES.get(number)
+    if name is None and isinstance(number, int):
+        name = f"field_{number}/{len(value)}"
+    elif name is None or len(value) != _FIELD_TYPES[name].size:
+        raise ValueError("a field could not be written back")
+    return Field(name, int.from_bytes(value), mask and int.from_bytes(mask)), length
 
 
 def decode_rule(record: bytes) -> Counted:
     """One record of a reply with flow statistics."""
-    _, seconds, nanoseconds, byte_count = _FLOW_STATS.unpack_from(record)
+    seconds, nanoseconds, byte_count = _FLOW_COUNTERS.unpack_from(record)
     timeless = record[:4] + bytes(8) + record[12:32] + bytes(16) + record[48:]
-    return Counted(_decode_rule(timeless), byte_count, seconds + nanoseconds / 1e9)
+    return Counted(_RULES[timeless], byte_count, seconds + nanoseconds / 1e9)
 
 
-@lru_cache(maxsize=_CACHED_ENTRIES)
 def _decode_rule(record: bytes) -> Rule:
-    stats = parser.OFPFlowStats.parser(record, 0)
-    match = tuple(sorted(_read_field(name, user) for name, user in stats.match.items()))
-    rule = Rule(stats.table_id, stats.priority, match)
-    actions: list[Action] = []
-    if stats.idle_timeout or stats.hard_timeout:
-        actions.append(Action(Verb.FOREIGN, field="a timeout"))
-    for instruction in stats.instructions:
-        match instruction.type:
+    table, priority, timeouts, length = _FLOW_HEAD.unpack_from(record)
+    if not 4 <= length <= len(record) - _FLOW_MATCH:
+        raise ValueError("a match's length is wrong")
+    match = read_match(record[_FLOW_MATCH : _FLOW_MATCH + length])
+    actions = [Action(Verb.FOREIGN, field="a timeout")] if timeouts else []
+    meter, metadata, goto = None, (0, 0), None
+    for instruction in split(record[_FLOW_MATCH + (length + 7) // 8 * 8 :], 2):
+        match int.from_bytes(instruction[:2]):
             case ofp.OFPIT_METER:
-                rule = rule._replace(meter=instruction.meter_id)
+                (meter,) = _NUMBER.unpack_from(instruction)
             case ofp.OFPIT_APPLY_ACTIONS:
-                actions += map(_read_action, instruction.actions)
+                actions += _read_actions(instruction[8:])
             case ofp.OFPIT_WRITE_METADATA:
-                value, mask = instruction.metadata, instruction.metadata_mask
-                rule = rule._replace(metadata=value, metadata_mask=mask)
+                metadata = _VALUE_AND_MASK.unpack_from(instruction)
             case ofp.OFPIT_GOTO_TABLE:
-                rule = rule._replace(goto=instruction.table_id)
+                goto = instruction[4]
             case other:
                 actions.append(Action(Verb.FOREIGN, field=f"instruction {other}"))
-    return rule._replace(actions=tuple(actions))
+    return Rule(table, priority, match, meter, tuple(actions), *metadata, goto)
 
 
-def _read_action(action: Any) -> Action:
-    match action.type:
-        case ofp.OFPAT_OUTPUT:
-            return Action(Verb.OUTPUT, action.port)
-        case ofp.OFPAT_GROUP:
-            return Action(Verb.GROUP, action.group_id)
-        case ofp.OFPAT_PUSH_VLAN if action.ethertype == _VLAN:
-            return Action(Verb.PUSH_VLAN)
-        case ofp.OFPAT_POP_VLAN:
-            return Action(Verb.POP_VLAN)
-        case ofp.OFPAT_SET_FIELD:
-            field = _read_field(action.key, action.value)
-            return Action(Verb.SET_FIELD, field.value, field.name)
-        case ofp.OFPAT_SET_QUEUE:
-            return Action(Verb.SET_QUEUE, action.queue_id)
-    return Action(Verb.FOREIGN, field=type(action).__name__)
+def _read_actions(data: bytes) -> Iterator[Action]:
+    for action in split(data, 2):
+        kind = int.from_bytes(action[:2])
+        if kind in _NUMBERED_VERBS:
+            yield Action(_NUMBERED_VERBS[kind], *_NUMBER.unpack_from(action))
+        elif kind == ofp.OFPAT_PUSH_VLAN and int.from_bytes(action[4:6]) == _VLAN:
+            yield Action(Verb.PUSH_VLAN)
+        elif kind == ofp.OFPAT_POP_VLAN:
+            yield Action(Verb.POP_VLAN)
+        elif kind == ofp.OFPAT_SET_FIELD:
+            field, _ = _read_field(action, 4)
+            yield Action(Verb.SET_FIELD, field.value, field.name)
+        else:
+            yield Action(Verb.FOREIGN, field=f"action {kind}")
 
 
-@lru_cache(maxsize=_CACHED_ENTRIES)
 def decode_group(record: bytes) -> Group:
     """One record of a reply with group descriptions."""
-    group = parser.OFPGroupDescStats.parser(record, 0)
-    kind = _GROUP_KINDS.get(group.type, GroupKind.ALL)
-    buckets = tuple(
-        Bucket(
-            tuple(map(_read_action, bucket.actions)),
-            bucket.weight if kind is GroupKind.SELECT else 0,
-            None if bucket.watch_port == ofp.OFPP_ANY else bucket.watch_port,
+    return _GROUPS[record]
+
+
+def _decode_group(record: bytes) -> Group:
+    type_number, number = _GROUP_HEAD.unpack_from(record)
+    kind = _GROUP_KINDS.get(type_number, GroupKind.ALL)
+    buckets = []
+    for bucket in split(record[_GROUP_HEAD.size :]):
+        weight, watch_port = _BUCKET_HEAD.unpack_from(bucket)
+        buckets.append(
+            Bucket(
+                tuple(_read_actions(bucket[_BUCKET_HEAD.size :])),
+                weight if kind is GroupKind.SELECT else 0,
+                None if watch_port == ofp.OFPP_ANY else watch_port,
+            )
         )
-        for bucket in group.buckets
-    )
-    return Group(group.group_id, kind, buckets)
+    return Group(number, kind, tuple(buckets))
 
 
 def decode_meter(record: bytes) -> Meter:
     """One record of a reply with meter configurations."""
-    meter = parser.OFPMeterConfigStats.parser(record, 0)
-    rate, burst = (meter.bands[0].rate, meter.bands[0].burst_size) if meter.bands else (0, 0)
-    return Meter(meter.meter_id, rate, burst, bool(meter.flags & ofp.OFPMF_PKTPS))
+    flags, number = _METER_HEAD.unpack_from(record)
+    bands = [_BAND.unpack_from(band) for band in split(record[_METER_HEAD.size :], 2)]
+    rate, burst = bands[0] if bands else (0, 0)
+    return Meter(number, rate, burst, bool(flags & ofp.OFPMF_PKTPS))
+
+
+# The same entries go to many switches, and come back at every audit.
+_MESSAGES, _RULES, _GROUPS = Recent(_encode), Recent(_decode_rule), Recent(_decode_group)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from trunkline.controller.openflow.entries import PROTOCOL, serialize
+from trunkline.controller.openflow.entries import PROTOCOL, read_match, serialize, split
+from trunkline.model.tables import MAX_PORT
 
 
 class PacketIn(NamedTuple):
@@ -55,10 +56,10 @@ class Refusal(NamedTuple):
     deposed: bool
 
 
+# Only messages of a fixed layout: os-ken's parsers of lists loop on a record of length 0.
 _PARSERS = {
     ofp.OFPT_FEATURES_REPLY: parser.OFPSwitchFeatures,
     ofp.OFPT_PORT_STATUS: parser.OFPPortStatus,
-    ofp.OFPT_MULTIPART_REPLY: parser.OFPMultipartReply,
     ofp.OFPT_ROLE_REPLY: parser.OFPRoleReply,
 }
 _DEPOSED = (
@@ -66,6 +67,8 @@ _DEPOSED = (
     (ofp.OFPET_ROLE_REQUEST_FAILED, ofp.OFPRRFC_STALE),
 )
 _PORT_COUNTERS = struct.Struct("!I4xQ8xQQ72x")
+_METER_FEATURES = struct.Struct("!I4xI4x")
+_METER_COUNTERS, _BAND_COUNTERS = struct.Struct("!I36x"), struct.Struct("!Q8x")
 _PACKET_IN_MATCH = ofp.OFP_PACKET_IN_SIZE - ofp.OFP_MATCH_SIZE
 
 
@@ -101,6 +104,35 @@ def read_port(port: Any) -> PortDescription:
     )
 
 
+def read_ports(body: bytes) -> Iterator[PortDescription]:
+    """The physical ports in a reply with port descriptions."""
+    ports = (parser.OFPPort.parser(body, at) for at in range(0, len(body), ofp.OFP_PORT_SIZE))
+    return (read_port(port) for port in ports if port.port_no <= MAX_PORT)
+
+
+def read_port_status(message: bytes) -> PortDescription | PortGone | None:
+    """A port status message, if it is about a physical port."""
+    status = parse(message)
+    if status.desc.port_no > MAX_PORT:
+        return None
+    gone = status.reason == ofp.OFPPR_DELETE
+    return PortGone(status.desc.port_no) if gone else read_port(status.desc)
+
+
+def offers_meters(body: bytes) -> bool:
+    """Whether a reply with meter features offers a limit on packets per second."""
+    features = _METER_FEATURES.iter_unpack(body)
+    return any(count and capabilities & ofp.OFPMF_PKTPS for count, capabilities in features)
+
+
+def read_meter_drops(body: bytes) -> Iterator[tuple[int, int]]:
+    """Each meter's number and the packets that it has dropped, from a reply with statistics."""
+    for record in split(body, 4):
+        (number,) = _METER_COUNTERS.unpack_from(record)
+        bands = _BAND_COUNTERS.iter_unpack(record[_METER_COUNTERS.size :])
+        yield number, sum(packets for (packets,) in bands)
+
+
 def read_port_counters(body: bytes) -> Iterator[PortCounters]:
     """The records of a reply with port statistics."""
     return map(PortCounters._make, _PORT_COUNTERS.iter_unpack(body))
@@ -116,13 +148,16 @@ def read_packet_in(message: bytes) -> PacketIn:
     """A packet-in message."""
     length = int.from_bytes(message[_PACKET_IN_MATCH + 2 : _PACKET_IN_MATCH + 4])
     end = _PACKET_IN_MATCH + (length + 7) // 8 * 8
-    return PacketIn(*_context(message[_PACKET_IN_MATCH:end]), message[end + 2 :])
+    match = message[_PACKET_IN_MATCH : _PACKET_IN_MATCH + length]
+    return PacketIn(*_context(match), message[end + 2 :])
 
 
 @lru_cache(maxsize=4096)
 def _context(match: bytes) -> tuple[int, int]:
-    fields = parser.OFPMatch.parser(match, 0)
-    return int(fields["in_port"]), int(fields.get("metadata", 0))
+    fields = {field.name: field.value for field in read_match(match)}
+    if "in_port" not in fields:
+        raise ValueError("a packet-in names no port")
+    return fields["in_port"], fields.get("metadata", 0)
 
 
 def packet_out(port: int, frame: bytes) -> bytes:
