@@ -1,0 +1,141 @@
+"""An emulated network under a real control plane, and the steps that benchmarks share."""
+
+from __future__ import annotations
+
+import contextlib
+import ipaddress
+import itertools
+import resource
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+from benchmarks.emulated.fabric import EmulatedFabric
+from benchmarks.emulated.processes import COORDINATOR, ControlProcesses
+from benchmarks.emulated.shape import Size, carrier_network
+from trunkline.dataplane.headers import mac_text
+from trunkline.dataplane.pipeline import Table
+from trunkline.lab.blueprint import Blueprint
+from trunkline.model.topology import Host
+from trunkline.model.traffic import PROTOCOLS, FlowKey
+from trunkline.model.views import Status
+
+_FIRST_MAC, _FIRST_ADDRESS = 0x0200_0000_0000, ipaddress.IPv4Address("10.0.0.0")
+#: Longer than an unused label lingers, and than the time between two plans.
+QUIET_S = 2.5
+_REPEAT_S = 10.0
+
+
+class Testbed:
+    """``hosts`` are those present, the oldest first. No step waits longer than ``patience_s``."""
+
+    def __init__(
+        self, network: Blueprint, plane: ControlProcesses, fabric: EmulatedFabric, patience_s: float
+    ) -> None:
+        self.network, self.plane, self.fabric = network, plane, fabric
+        self.edges = [fabric.switches[d] for d in sorted({h.port.switch for h in network.hosts})]
+        self.hosts: list[Host] = []
+        self._patience_s = patience_s
+        self._host_numbers, self._flow_numbers = itertools.count(1), itertools.count()
+
+    @classmethod
+    @contextlib.contextmanager
+    def started(
+        cls, size: Size, edge_share: float, patience_s: float, config: Mapping[str, Any]
+    ) -> Iterator[Testbed]:
+        """With the control plane running, and no switch connected yet."""
+        # Each switch has two connections, and the usual soft limit is 1,024 files.
+        _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+        network = carrier_network(size, edge_share)
+        with EmulatedFabric(network) as fabric, ControlProcesses(network, config) as plane:
+            yield cls(network, plane, fabric, patience_s)
+
+    def describe(self) -> str:
+        """The shape of the network, in one line."""
+        return (
+            f"{len(self.network.links):,} links, of which {len(self.network.trunks)} are trunks; "
+            f"{len(self.edges)} switches have hosts, on {len(self.network.hosts):,} ports"
+        )
+
+    def wait(self, condition: Callable[[], object], what: str) -> None:
+        """Wait until a condition holds."""
+        self.plane.wait(condition, what, self._patience_s)
+
+    def connect(self) -> None:
+        """Connect every switch, and wait until the network has converged."""
+        for domain, switches in self.network.domains.items():
+            for dpid in switches:
+                self.fabric.connect(self.fabric.switches[dpid], self.plane.openflow_ports(domain))
+        self.converge()
+
+    def converge(self, links_down: int = 0, also: Callable[[Status], bool] = bool) -> None:
+        """Wait until every switch has confirmed a plan for all links but this many."""
+        wanted = True, len(self.network.switches), len(self.network.links) - links_down
+
+        def converged() -> bool:
+            status = self.plane.client.status()
+            return (status.converged, status.switches, status.links) == wanted and also(status)
+
+        self.wait(converged, "the network to converge")
+
+    def settle(self, quiet_s: float = QUIET_S) -> None:
+        """Wait until no switch has been written to for a while."""
+
+        def is_quiet() -> bool:
+            before = self.fabric.writes()
+            time.sleep(quiet_s)
+            return self.fabric.writes() == before
+
+        self.wait(is_quiet, "the writes to end")
+
+    def add_hosts(self, count: int) -> Sequence[Host]:
+        """Have new hosts announce themselves, each on the next edge port."""
+        ports = self.network.hosts
+        new = [
+            Host(mac_text(_FIRST_MAC + n), ports[n % len(ports)].port, (str(_FIRST_ADDRESS + n),))
+            for n in itertools.islice(self._host_numbers, count)
+        ]
+        self.hosts += new
+        self.fabric.arrive(new)
+        return new
+
+    def learn_hosts(self, count: int) -> None:
+        """Add hosts, and wait until every switch with edge ports has the rules for all."""
+        new, spoke_s = self.add_hosts(count), time.monotonic()
+
+        def learned() -> bool:
+            nonlocal spoke_s
+            if time.monotonic() - spoke_s > _REPEAT_S:
+                # A copy is lost if its switch has no master just then, and a real host repeats.
+                known = {host.mac for host in self.plane.client.hosts()}
+                self.fabric.arrive([host for host in new if host.mac not in known])
+                spoke_s = time.monotonic()
+            # The one rule more is the table's default.
+            return all(s.tables.count(Table.DESTINATION) > len(self.hosts) for s in self.edges)
+
+        self.wait(learned, f"{count:,} hosts to be learned")
+
+    def open_flows(self, count: int) -> None:
+        """Open new TCP flows. Each is from the next host to one behind another switch."""
+        flows = []
+        for number in itertools.islice(self._flow_numbers, count):
+            at = number % len(self.hosts)
+            src = self.hosts[at]
+            start = at + 1 + number * 7919
+            others = (self.hosts[(start + n) % len(self.hosts)] for n in range(len(self.hosts)))
+            dst = next(host for host in others if host.port.switch != src.port.switch)
+            ends = src.addresses[0], dst.addresses[0]
+            flows.append((src, dst, FlowKey(*ends, PROTOCOLS["tcp"], 1024 + number % 60_000, 443)))
+        self.fabric.open_flows(flows)
+
+    def etcd_writes(self) -> float:
+        """How many transactions the coordinator has committed."""
+        return self.plane.metric(COORDINATOR, "trunkline_store_writes_total")
+
+    def timeouts(self) -> int:
+        """How often either end has given up a session, or a controller a switch."""
+        count = self.plane.log(COORDINATOR).count("stopped answering")
+        for log in map(self.plane.log, self.plane.controllers):
+            count += log.count("lost coordinator") + log.count("was disconnected")
+        return count
