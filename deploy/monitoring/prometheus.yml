@@ -1,0 +1,17 @@
+# Scrapes one deployment. List the `metrics` address of each of its processes.
+global:
+  scrape_interval: 15s
+  evaluation_interval: 15s
+
+rule_files:
+  - alerts.yml
+
+scrape_configs:
+  - job_name: trunkline
+    static_configs:
+      - targets: ["127.0.0.1:9400"]
+        labels: {instance: root-1}
+      - targets: ["127.0.0.1:9401"]
+        labels: {instance: west-1}
+      - targets: ["127.0.0.1:9402"]
+        labels: {instance: east-1}
