@@ -9,6 +9,7 @@ from tests.waiting import eventually
 from trunkline.lab import Lab, networks
 from trunkline.lab.blueprint import Blueprint, LinkSpec
 from trunkline.lab.udp import UdpFlow
+from trunkline.model.errors import TrunklineError
 
 pytestmark = pytest.mark.lab
 
@@ -91,11 +92,13 @@ def test_a_plug_in_that_raises_hangs_or_loops_leaves_the_last_good_plan_in_force
                 eventually(complains, f"the policy to {fault}", 30)
                 assert lab.status().converged
                 assert rates_bps(lab, [long_way], 0.2)[0] > 50e3
-                mode.write_text("work")
                 lab.client.set_policy("shortest")
+                if fault != "hang":
+                    with pytest.raises(TrunklineError, match="nothing was changed"):
+                        lab.client.set_policy("moody")
+                mode.write_text("work")
                 lab.client.set_policy("moody")
         mode.write_text("raise")
-        assert "nothing was changed" in lab.cli("policy", "set", "moody", check=False).stderr
         # With no policy to ask, a failure is still routed round.
         lab.network.link_down(1, 3)
         lab.wait_converged()

@@ -15,6 +15,8 @@ _CAUSES = {
     errno.EADDRNOTAVAIL: "this machine does not have that address; run the process where it is",
     errno.EACCES: "only root may use a port below 1024; run as root",
 }
+#: By default Mininet has its switches listen on one port each, from 6654 up.
+_MININET_PORTS = range(6654, 6754)
 
 
 @contextlib.contextmanager
@@ -24,6 +26,8 @@ def listening(address: Address, key: str) -> Iterator[None]:
         yield
     except OSError as error:
         cause = _CAUSES.get(error.errno or 0, f"{error.strerror or error}; check the address")
+        if error.errno == errno.EADDRINUSE and address.port in _MININET_PORTS:
+            cause += ", which is Open vSwitch if Mininet was started without --nolistenport"
         raise TrunklineError(f"cannot listen on {address}: {cause}, or change {key}") from None
 
 
