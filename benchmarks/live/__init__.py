@@ -1,0 +1,1 @@
+"""Instruments and faults for the benchmarks that run on real Open vSwitch."""
