@@ -18,6 +18,7 @@ export class Graph {
   #container;
   #network;
   #shape;
+  #settled = false;
   #path = { switches: [], ports: [] };
   #chosen = [];
   #drawn = new Map();
@@ -51,10 +52,14 @@ export class Graph {
     });
   }
 
-  show(network) {
+  /** Until the network has first converged, its links are still being found. */
+  show(network, converged) {
     const [old, shape] = [this.#shape, shapeOf(network)];
+    const reshaped = old?.members !== shape.members || shape.islands < old.islands;
+    const discovering = !this.#settled && shape.links !== old?.links;
     this.#network = network;
-    if (old?.members !== shape.members || shape.islands < old.islands) this.arrange();
+    this.#settled ||= converged;
+    if (reshaped || discovering) this.arrange();
     else this.#restyle();
   }
 
@@ -69,7 +74,6 @@ export class Graph {
     const positions = stretched(layout(this.#network), clientWidth / clientHeight || 1);
     this.#shape = shapeOf(this.#network);
     this.nodes.update([...positions].map(([id, at]) => ({ id, ...at })));
-    for (const [id, { x, y }] of positions) this.drawing.moveNode(id, x, y);
     this.#restyle();
     this.fit();
   }

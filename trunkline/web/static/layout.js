@@ -57,7 +57,7 @@ function spread(network, switches, hops) {
   return levelled(relaxed(switches.length, pairs));
 }
 
-/** Equal for two networks that can share a layout: links may come and go while nothing is joined. */
+/** What decides whether a layout still suits a network. */
 export function shapeOf(network) {
   const parent = new Map([...network.switches.keys()].map((dpid) => [dpid, dpid]));
   const root = (dpid) => {
@@ -67,6 +67,7 @@ export function shapeOf(network) {
   for (const link of network.links) parent.set(root(link.from), root(link.to));
   return {
     members: [...network.switches.values()].map((each) => `${each.dpid} ${each.domain}`).join(),
+    links: network.links.length,
     islands: new Set([...parent.keys()].map(root)).size,
   };
 }

@@ -48,7 +48,7 @@ function show(state, loads) {
   network = new Network(state);
   showHealth(state.status, network);
   showEvents(state.events);
-  graph.show(network);
+  graph.show(network, state.status.converged);
   trunks.show(network, loads);
   pathFinder.show(network, state.status);
   showDetails(network, pointed ?? chosen);
