@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import groupby
+from itertools import chain
 from typing import NamedTuple
 
 from trunkline.dataplane.header_space import EVERYTHING, NOTHING, Headers, HeaderSpace
@@ -112,18 +112,12 @@ class Classifier:
         return partition
 
     def _by_priority(self, candidates: Iterable[_Rules]) -> dict[_Effect, Headers]:
-        space, left = self._space, EVERYTHING
-        parts: dict[_Effect, Headers] = {}
-        ranked = sorted((r for rules in candidates for r in rules), key=lambda r: (-r[0], r[2]))
-        for _, equals in groupby(ranked, key=lambda rule: rule[0]):
-            unmatched = left
-            for _, effect, matching in equals:
-                if part := space.both(unmatched, matching):
-                    parts[effect] = space.either(parts.get(effect, NOTHING), part)
-                    left = space.without(left, part)
-        if left:
-            parts[_Effect()] = space.either(parts.get(_Effect(), NOTHING), left)
-        return parts
+        ranks: defaultdict[int, dict[_Effect, Headers]] = defaultdict(dict)
+        for priority, effect, matching in chain.from_iterable(candidates):
+            rank = ranks[priority]
+            rank[effect] = self._space.either(rank.get(effect, NOTHING), matching)
+        ranked = [ranks[priority] for priority in sorted(ranks, reverse=True)]
+        return self._space.first_match([*ranked, {_Effect(): EVERYTHING}])
 
     def _index(self, table: int, known: frozenset[str]) -> _Index:
         merged: defaultdict[Match, dict[tuple[int, _Effect], Headers]] = defaultdict(dict)

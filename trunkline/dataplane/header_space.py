@@ -8,9 +8,9 @@ so a set is an integer, and two sets are equal when their integers are.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import reduce
-from typing import NamedTuple, NewType
+from typing import NamedTuple, NewType, TypeVar
 
 from trunkline.dataplane.notation import FIELD_BITS
 from trunkline.dataplane.switch import Packet
@@ -29,6 +29,7 @@ _FIRST_FIELDS = (
 #: Each is a truth table: bit 2a + b says whether a packet is in the result.
 _BOTH, _EITHER, _ONLY_FIRST = 0b1000, 0b1110, 0b0100
 
+_K = TypeVar("_K")
 _Masked = tuple[int, int]
 
 
@@ -137,6 +138,19 @@ class HeaderSpace:
     def union(self, sets: Iterable[Headers]) -> Headers:
         """The union of any number of sets."""
         return reduce(self.either, sets, NOTHING)
+
+    def first_match(self, ranks: Sequence[Mapping[_K, Headers]]) -> dict[_K, Headers]:
+        """The packets that each key gets, if every rank takes its packets from the later ones."""
+        if len(ranks) < 2:
+            return {key: headers for rank in ranks for key, headers in rank.items() if headers}
+        # By halves, so that a long list does not rebuild one large set for each of its entries.
+        middle = len(ranks) // 2
+        parts = self.first_match(ranks[:middle])
+        taken = self.union(parts.values())
+        for key, headers in self.first_match(ranks[middle:]).items():
+            if left := self.without(headers, taken):
+                parts[key] = self.either(parts.get(key, NOTHING), left)
+        return parts
 
     def sent_by(self, headers: Headers, eth_src: int) -> Headers:
         """What the other fields must be for a packet from this address to be in the set."""

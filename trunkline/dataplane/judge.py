@@ -16,7 +16,7 @@ from trunkline.dataplane.notation import usual_address, value_text
 from trunkline.dataplane.specimen import GROUP_BIT
 from trunkline.dataplane.survey import Survey
 from trunkline.dataplane.verdict import Kind
-from trunkline.model.intent import Pin
+from trunkline.model.intent import AccessRule, Pin
 from trunkline.model.tables import Match
 from trunkline.model.topology import Port
 from trunkline.model.views import HostView
@@ -51,12 +51,11 @@ class Finding(NamedTuple):
 class Sender:
     """A host, and the promises about what it sends. Its sets of headers leave out ``eth_src``."""
 
-    def __init__(self, host: HostView, survey: Survey, space: HeaderSpace, judge: Judge) -> None:
+    def __init__(self, host: HostView, survey: Survey, judge: Judge) -> None:
         self.host, self.eth_src = host, mac_number(host.mac)
-        self._survey, self._space, self._judge = survey, space, judge
+        self._survey, self._judge = survey, judge
         self.segment = judge.segments[host.mac]
         self.denied = judge.denied(host)
-        self.all_denied = space.union(self.denied.values())
 
     @cached_property
     def audience(self) -> set[Port]:
@@ -131,16 +130,15 @@ class Judge:
                 left = space.without(left, wanted)
         yield Destination(None, True), left
 
-    def denied(self, host: HostView) -> dict[str, Headers]:
-        """The packets of a host that each access rule denies."""
-        space, left, denied = self._space, EVERYTHING, {}
+    def _access_of(self, host: HostView) -> Iterator[tuple[AccessRule, Headers]]:
         for rule, covered in self._access:
             if rule.match.in_port in (None, host.port):
-                decided = space.both(left, space.sent_by(covered, mac_number(host.mac)))
-                left = space.without(left, decided)
-                if decided and not rule.allow:
-                    denied[rule.name] = decided
-        return denied
+                yield rule, self._space.sent_by(covered, mac_number(host.mac))
+
+    def denied(self, host: HostView) -> Headers:
+        """The packets of a host that the access rules deny."""
+        ranks = [{rule.allow: covered} for rule, covered in self._access_of(host)]
+        return self._space.first_match(ranks).get(False, NOTHING)
 
     def findings(
         self, sender: Sender, sent: Headers, outcome: Outcome, reach: Reach, *, pins: bool
@@ -163,11 +161,14 @@ class Judge:
             if port in self._survey.drained:
                 what = f"link {self._survey.link_name(port)}"
             yield from for_all(Kind.DRAIN, port.switch, f"crosses {what}, which is drained", sent)
-        if outcome.exits and space.both(sent, sender.all_denied):
-            for name, denied in sender.denied.items():
-                detail = f"leaves by {outcome.exits[0][0]}, although access rule {name} denies it"
-                yield from for_all(Kind.ACCESS, ingress, detail, space.both(sent, denied))
-        for destination, part in self._by_destination(space.without(sent, sender.all_denied)):
+        if outcome.exits and (leaked := space.both(sent, sender.denied)):
+            for rule, covered in self._access_of(sender.host):
+                if part := space.both(leaked, covered):
+                    exit_port = outcome.exits[0][0]
+                    detail = f"leaves by {exit_port}, although access rule {rule.name} denies it"
+                    yield from for_all(Kind.ACCESS, ingress, detail, part)
+                    leaked = space.without(leaked, part)
+        for destination, part in self._by_destination(space.without(sent, sender.denied)):
             wrongs = list(self._deliveries(sender, destination, outcome, reach[ingress]))
             yield from (Finding(*wrong, destination, part) for wrong in wrongs)
             if pins and outcome.exits and not wrongs:

@@ -138,7 +138,7 @@ class _Proof:
         progress.start("following every host's packets", len(hosts))
         found: list[tuple[Sender, Finding]] = []
         for host in hosts:
-            sender = Sender(host, survey, space, self.judge)
+            sender = Sender(host, survey, self.judge)
             for step, headers in self._fates.departures(host.port, sender.eth_src):
                 wrong = list(self._findings(_Departure(sender, step, headers), reach, None))
                 found += ((sender, finding) for finding in wrong)
