@@ -9,6 +9,7 @@ import pytest
 from tests.security.plane import certified_config, running
 from tests.waiting import eventually
 from trunkline.model.control import (
+    Attachment,
     Directive,
     Hello,
     PortKind,
@@ -83,6 +84,24 @@ def test_reports_about_another_domains_switches_count_for_nothing(config, admin)
     assert [host.mac for host in hosts] == ["02:00:00:00:00:03"]
     assert [switch.dpid for switch in topology.switches if switch.connected] == [3]
     assert west(admin).master == "west-1"
+
+
+def test_an_epoch_reported_for_another_domains_switch_counts_for_nothing(config, admin):
+    async def next_term():
+        async with session(config, "east-1", Hello("east-1")) as (call, send):
+            first = None
+            async for message in call:
+                if terms := message.assignment.terms:
+                    if first is not None:
+                        return terms[0].epoch - first
+                    first = terms[0].epoch
+                    # Its own switch's epoch earns it a new term, which must not outbid the west's.
+                    send(Report(attachment=Attachment({1: 2**64 - 1, 4: first + 1})))
+        raise AssertionError("the session ended without a term")
+
+    before = admin.status().leader_epoch, west(admin)
+    assert asyncio.run(next_term()) == 2
+    assert (admin.status().leader_epoch, west(admin)) == before
 
 
 def test_a_controller_of_another_ca_says_so_in_its_own_words(config, admin, tmp_path):
