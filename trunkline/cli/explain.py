@@ -63,7 +63,7 @@ def trace(
     if as_json:
         print_json(traced)
     else:
-        console.print(explanations.trace(traced, rules))
+        console.print(*explanations.trace(traced, rules), sep="\n", soft_wrap=True)
     if not traced.delivered:
         raise typer.Exit(1)
 

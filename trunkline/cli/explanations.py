@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from rich.console import Group, RenderableType
+from rich.cells import cell_len, set_cell_size
 from rich.text import Text
 
-from trunkline.cli.output import table
 from trunkline.dataplane.drops import Cause
 from trunkline.dataplane.trace import Trace, TraceHop, TracePath
 from trunkline.dataplane.verdict import Verdict
 from trunkline.model.text import format_rate, printable
 
 _SHOWN = 10
+_HEADINGS = ("switch", "domain", "in", "out", "backup", "load", "delay")
 _ENDINGS = {
     Cause.LOOP: "Looping",
     Cause.ASTRAY: "Gone astray",
@@ -30,37 +30,42 @@ def _count(number: int, noun: str) -> str:
     return f"{number} {noun}" + ("" if number == 1 else "es" if noun.endswith("ch") else "s")
 
 
-def trace(traced: Trace, every_rule: bool = False) -> RenderableType:
+def trace(traced: Trace, every_rule: bool = False) -> Iterator[Text]:
     """The packet, then each of its paths and how that ends."""
     receiver = f" to {traced.dst.mac} at {traced.dst.port}" if traced.dst else ""
-    parts: list[RenderableType] = [
-        _line(traced.packet, "bold"),
-        _line(f"from {traced.src.mac} at {traced.src.port}{receiver}"),
-    ]
-    headings = ("switch", "domain", ">in", ">out", "backup", ">load", ">delay", "rule")
+    yield _line(traced.packet, "bold")
+    yield _line(f"from {traced.src.mac} at {traced.src.port}{receiver}")
     for number, path in enumerate(traced.paths, 1):
-        parts.append("")
+        yield Text()
         if len(traced.paths) > 1:
-            parts.append(_line(f"Path {number}, for {path.share:.0%} of flows", "bold"))
+            yield _line(f"Path {number}, for {path.share:.0%} of flows", "bold")
         if path.hops:
-            parts.append(table(headings, (_row(hop, every_rule) for hop in path.hops)))
-        parts.append(_ending(path, traced.flooded))
-    return Group(*parts, *(_line(f"note: {note}", "yellow") for note in traced.notes))
+            yield from _hops(path.hops, every_rule)
+        yield _ending(path, traced.flooded)
+    yield from (_line(f"note: {note}", "yellow") for note in traced.notes)
 
 
-def _row(hop: TraceHop, every_rule: bool) -> tuple[object, ...]:
+def _hops(hops: Sequence[TraceHop], every_rule: bool) -> Iterator[Text]:
+    """A row for each hop. Its rule is too long for a column, and gets a line of its own."""
+    rows = [[printable(str(cell)) for cell in row] for row in (_HEADINGS, *map(_row, hops))]
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    heading, *lines = ("   ".join(map(set_cell_size, row, widths)).rstrip() for row in rows)
+    yield Text(heading, "bold")
+    for hop, line in zip(hops, lines, strict=True):
+        yield Text(line, "yellow" if hop.on_backup else "")
+        for rule in hop.rules if every_rule and hop.rules else (hop.rule,):
+            yield _line(f"    {rule}", "dim")
+
+
+def _row(hop: TraceHop) -> tuple[object, ...]:
     load = delay = ""
     if hop.load_bps is not None and hop.capacity_bps:
         load = f"{hop.load_bps / hop.capacity_bps:.0%} of {format_rate(hop.capacity_bps)}"
     if hop.delay_s is not None:
         delay = f"{hop.delay_s * 1000:.1f} ms"
-    spare = hop.backup_port or ("none" if hop.peer else "")
-    return (
-        *(f"{hop.switch} {hop.name}".rstrip(), hop.domain, hop.in_port, hop.out_port or "-"),
-        _line("in use", "yellow") if hop.on_backup else spare,
-        *(load, delay),
-        Text("\n").join(map(_line, hop.rules)) if every_rule and hop.rules else hop.rule,
-    )
+    backup = "in use" if hop.on_backup else hop.backup_port or ("none" if hop.peer else "")
+    switch = f"{hop.switch} {hop.name}".rstrip()
+    return switch, hop.domain, hop.in_port, hop.out_port or "-", backup, load, delay
 
 
 def _ending(path: TracePath, flooded: bool) -> Text:
