@@ -7,6 +7,7 @@ repeat the compiler's mistakes.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from ipaddress import ip_network
 
 from trunkline.dataplane.headers import IPV4, IPV6, mac_number
@@ -57,6 +58,10 @@ def access_list(intent: Intent) -> list[tuple[AccessRule, list[Match]]]:
                 (*(f for f in each if not f.name.startswith(f"{transport}_")), *ports)
                 for each in matches
             ]
+        frame = HeaderMatch(rule.match.in_port, rule.match.src_mac, rule.match.dst_mac)
+        if not rule.allow and rule.match != frame:
+            # So may a packet with a broken IP header, whose protocol reads as 0.
+            matches += readings(replace(frame, protocol=0))
         listed.append((rule, matches))
     return listed
 

@@ -55,6 +55,11 @@ def _access(rule: AccessRule) -> Iterator[Rule]:
         # A switch reads the ports of a fragment or a truncated header as 0. Such a packet could
         # be one of those denied, so it is denied too.
         wanted.append(replace(rule.match, src_port=0, dst_port=0))
+    frame = HeaderMatch(rule.match.in_port, rule.match.src_mac, rule.match.dst_mac)
+    if not rule.allow and rule.match != frame:
+        # The same goes for a packet whose IP header is broken. It reads as protocol 0, which no
+        # sound packet does.
+        wanted.append(replace(frame, protocol=0))
     for header_match in wanted:
         for each in expand(header_match):
             yield Rule(Table.ACCESS, priority, each, goto=Table.SEGMENT if rule.allow else None)
