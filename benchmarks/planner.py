@@ -142,7 +142,7 @@ def _gap_percent(situation: Situation, plan: Plan) -> float:
 
 
 def _timed(work: Callable[[], T], runs: int) -> tuple[T, Spread]:
-    """The result and its time, with the collector paused as it is while the planner runs a policy."""
+    """The result and its time. The collector is paused, as the planner pauses it for a policy."""
     times_s = []
     gc.disable()
     try:
