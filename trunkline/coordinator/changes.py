@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from trunkline.coordinator.leader import Leader
+from trunkline.coordinator.rollout import LINGER_S
 from trunkline.coordinator.settings import describe, in_force, policy_of
 from trunkline.coordinator.store import Settings
 from trunkline.coordinator.workers import Solution
@@ -56,14 +57,11 @@ async def change(
     if new.network.domains != old.network.domains:
         await _until(lambda: _is_mastered(leader), CONFIRM_TIMEOUT_S, unconfirmed)
     revision = state.revision
-    # Once no label leads over a drained link, not even a packet in a queue can be on it. A drain
-    # that is given again may be one that was not waited for to its end.
-    tidy = drains or (new == old and bool(new.intent.drained_links or new.intent.drained_switches))
-    await _until(
-        lambda: (planning.tidy if tidy else planning.arrived) >= revision,
-        timeout_s + CONFIRM_TIMEOUT_S,
-        unconfirmed,
-    )
+    await _until(lambda: planning.arrived >= revision, timeout_s + CONFIRM_TIMEOUT_S, unconfirmed)
+    if drains:
+        # Packets in queues may still follow old labels, for as long as those linger. The wait is
+        # bounded because a network whose flows keep moving is never free of old labels.
+        await until(lambda: planning.tidy >= revision, 2 * LINGER_S)
     return replace(outcome, applied=True)
 
 
