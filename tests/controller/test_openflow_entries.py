@@ -17,7 +17,8 @@ from trunkline.controller.compiler import ingress, ports
 from trunkline.controller.compiler.hosts import host_rules
 from trunkline.controller.compiler.intent import intent_entries
 from trunkline.controller.openflow import entries, recent
-from trunkline.controller.openflow.entries import PROTOCOL, Command, encode, serialize
+from trunkline.controller.openflow.entries import Command, encode
+from trunkline.controller.openflow.messages import PROTOCOL, serialize
 from trunkline.model.control import PortKind, PortReport, PortState
 from trunkline.model.forwarding import (
     Branch,
@@ -134,6 +135,41 @@ def test_the_entries_of_any_port_host_pin_and_flow_read_back_equal(
     flow, classes = ingress.TrackedFlow(key, number, Target(dpid)), {BEST_EFFORT: 0}
     assert_read_back_equal(ingress.route_entries(plan, classes))
     assert_read_back_equal([ingress.flow_rule(flow, plan, classes)])
+
+
+def test_entries_are_written_byte_for_byte_as_os_ken_writes_them():
+    actions = [
+        parser.OFPActionPushVlan(),
+        parser.OFPActionSetField(vlan_vid=4098),
+        parser.OFPActionOutput(1, ofp.OFPCML_NO_BUFFER),
+        parser.OFPActionPopVlan(),
+        parser.OFPActionSetQueue(2),
+        parser.OFPActionGroup(3),
+    ]
+    ours = (*ACTIONS, Action(Verb.POP_VLAN), Action(Verb.SET_QUEUE, 2), Action(Verb.GROUP, 3))
+    flow_mod = parser.OFPFlowMod(
+        PROTOCOL,
+        table_id=3,
+        priority=10,
+        out_port=ofp.OFPP_ANY,
+        out_group=ofp.OFPG_ANY,
+        match=parser.OFPMatch(eth_type=0x86DD, in_port=1, ipv6_src=("8000::", "8000::")),
+        instructions=[
+            parser.OFPInstructionMeter(5),
+            *applying(*actions),
+            parser.OFPInstructionWriteMetadata(1, 7),
+            parser.OFPInstructionGotoTable(4),
+        ],
+    )
+    buckets, bands = [parser.OFPBucket(6, 2, actions=actions)], [parser.OFPMeterBandDrop(8, 9)]
+    flags = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
+    group = Group(1, GroupKind.SELECT, (Bucket(ours, 6, 2),))
+    for entry, theirs in (
+        (Rule(3, 10, MATCH, 5, ours, 1, 7, 4), flow_mod),
+        (group, parser.OFPGroupMod(PROTOCOL, ofp.OFPGC_ADD, ofp.OFPGT_SELECT, 1, buckets)),
+        (Meter(2, 8, 9, False), parser.OFPMeterMod(PROTOCOL, ofp.OFPMC_ADD, flags, 2, bands)),
+    ):
+        assert encode(Command.ADD, entry) == serialize(theirs)
 
 
 def stray(**parts):

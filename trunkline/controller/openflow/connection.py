@@ -18,8 +18,9 @@ from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from trunkline.controller.openflow import entries
-from trunkline.controller.openflow.entries import PROTOCOL, Command, Counted, serialize
+from trunkline.controller.openflow.entries import Command, Counted
 from trunkline.controller.openflow.messages import (
+    PROTOCOL,
     PacketIn,
     PortCounters,
     PortDescription,
@@ -35,6 +36,7 @@ from trunkline.controller.openflow.messages import (
     read_port_status,
     read_ports,
     read_refusal,
+    serialize,
 )
 from trunkline.model.tables import Entry, Tables
 

@@ -3,21 +3,20 @@
 An entry that is written and read back compares equal to itself. Anything in a switch that
 Trunkline would not have written reads back as a FOREIGN action, and so never compares equal.
 
-os-ken writes entries, but does not read them: its parsers never come back from an instruction, an
-action or a bucket of length 0, and fail on any kind that they do not know.
+The layouts are packed here, with os-ken's numbers and its table of fields. Its parsers never come
+back from an instruction, an action or a bucket of length 0, and fail on any kind that they do not
+know. Its writers take ten times as long, which a large plan turns into missed heartbeats.
 """
 
 from __future__ import annotations
 
-import base64
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from enum import Enum
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
-from os_ken.ofproto import ofproto_protocol
 from os_ken.ofproto import ofproto_v1_3 as ofp
-from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from trunkline.controller.openflow.recent import Recent
 from trunkline.model.tables import (
@@ -33,9 +32,6 @@ from trunkline.model.tables import (
     Verb,
 )
 
-#: What os-ken's messages take in place of a connected switch.
-PROTOCOL = ofproto_protocol.ProtocolDesc(ofp.OFP_VERSION)
-
 _VLAN = 0x8100
 _GROUP_TYPES = {
     GroupKind.ALL: ofp.OFPGT_ALL,
@@ -44,8 +40,10 @@ _GROUP_TYPES = {
     GroupKind.FAILOVER: ofp.OFPGT_FF,
 }
 _GROUP_KINDS = {number: kind for kind, number in _GROUP_TYPES.items()}
-_FIELD_TYPES = {field.name: field.type for field in ofp.oxm_types}
+_FIELDS = {field.name: field for field in ofp.oxm_types}
 _FIELD_NAMES = {field.num: field.name for field in ofp.oxm_types}
+_FLOW_MOD = struct.Struct("!16xBB4xHIII4x")
+_NO_BUFFER_OR_FILTER = (ofp.OFP_NO_BUFFER, ofp.OFPP_ANY, ofp.OFPG_ANY)
 
 
 class Command(Enum):
@@ -64,18 +62,11 @@ class Counted(NamedTuple):
     age_s: float
 
 
-def serialize(message: Any) -> bytes:
-    """The bytes of an os-ken message. The connection fills in the transaction id."""
-    message.xid = 0
-    message.serialize()
-    return bytes(message.buf)
-
-
 def encode(command: Command, entry: Entry) -> bytes:
     """The message that adds, modifies or deletes an entry. Raises ValueError if none can."""
     try:
         return _MESSAGES[command, entry]
-    except struct.error:
+    except (struct.error, OverflowError):
         raise ValueError("too large for an OpenFlow message") from None
 
 
@@ -84,89 +75,95 @@ def _encode(change: tuple[Command, Entry]) -> bytes:
     for_rule, for_group, for_meter = command.value
     content = command is not Command.DELETE
     if isinstance(entry, Rule):
-        message = parser.OFPFlowMod(
-            PROTOCOL,
-            table_id=entry.table,
-            command=for_rule,
-            priority=entry.priority,
-            out_port=ofp.OFPP_ANY,
-            out_group=ofp.OFPG_ANY,
-            match=_write_match(entry.match),
-            instructions=list(_write_instructions(entry)) if content else [],
-        )
+        kind = ofp.OFPT_FLOW_MOD
+        body = _FLOW_MOD.pack(entry.table, for_rule, entry.priority, *_NO_BUFFER_OR_FILTER)
+        body += _write_match(entry.match) + (_write_instructions(entry) if content else b"")
     elif isinstance(entry, Group):
-        buckets = [_write_bucket(bucket) for bucket in entry.buckets] if content else []
-        kind = _GROUP_TYPES[entry.kind]
-        message = parser.OFPGroupMod(PROTOCOL, for_group, kind, entry.number, buckets)
+        kind = ofp.OFPT_GROUP_MOD
+        body = struct.pack("!HBxI", for_group, _GROUP_TYPES[entry.kind], entry.number)
+        body += b"".join(map(_write_bucket, entry.buckets if content else ()))
     else:
-        unit = ofp.OFPMF_PKTPS if entry.per_packet else ofp.OFPMF_KBPS
-        bands = [parser.OFPMeterBandDrop(entry.rate, entry.burst)] if content else []
+        kind, unit = ofp.OFPT_METER_MOD, ofp.OFPMF_PKTPS if entry.per_packet else ofp.OFPMF_KBPS
         flags = unit | ofp.OFPMF_BURST | ofp.OFPMF_STATS
-        message = parser.OFPMeterMod(PROTOCOL, for_meter, flags, entry.number, bands)
-    return serialize(message)
+        band = _item(ofp.OFPMBT_DROP, struct.pack("!II", entry.rate, entry.burst))
+        body = struct.pack("!HHI", for_meter, flags, entry.number) + (band if content else b"")
+    return struct.pack("!BBH4x", ofp.OFP_VERSION, kind, ofp.OFP_HEADER_SIZE + len(body)) + body
 
 
-def write_actions(actions: Iterable[Action]) -> list[Any]:
-    """Actions as os-ken's objects."""
-    return [_write_action(action) for action in actions]
+def _item(kind: int, content: bytes = b"") -> bytes:
+    """An instruction, an action or a band: its type, its length, and its content, padded."""
+    content += bytes(-(4 + len(content)) % 8)
+    return struct.pack("!HH", kind, 4 + len(content)) + content
 
 
-def _write_action(action: Action) -> Any:
+def _write_action(action: Action) -> bytes:
     match action.verb:
         case Verb.OUTPUT:
-            return parser.OFPActionOutput(action.value, ofp.OFPCML_NO_BUFFER)
+            return _item(ofp.OFPAT_OUTPUT, struct.pack("!IH", action.value, ofp.OFPCML_NO_BUFFER))
         case Verb.GROUP:
-            return parser.OFPActionGroup(action.value)
+            return _item(ofp.OFPAT_GROUP, action.value.to_bytes(4))
         case Verb.PUSH_VLAN:
-            return parser.OFPActionPushVlan(_VLAN)
+            return _item(ofp.OFPAT_PUSH_VLAN, _VLAN.to_bytes(2))
         case Verb.POP_VLAN:
-            return parser.OFPActionPopVlan()
+            return _item(ofp.OFPAT_POP_VLAN)
         case Verb.SET_FIELD:
-            return parser.OFPActionSetField(**{action.field: _to_user(action.field, action.value)})
+            return _item(ofp.OFPAT_SET_FIELD, _write_field(action.field, action.value, None)[1])
         case Verb.SET_QUEUE:
-            return parser.OFPActionSetQueue(action.value)
+            return _item(ofp.OFPAT_SET_QUEUE, action.value.to_bytes(4))
     raise ValueError(f"{action.field} can be read but not written")
 
 
-def _write_instructions(rule: Rule) -> Iterator[Any]:
+def _write_instructions(rule: Rule) -> bytes:
+    data = b""
     if rule.meter is not None:
-        yield parser.OFPInstructionMeter(rule.meter)
+        data += _item(ofp.OFPIT_METER, rule.meter.to_bytes(4))
     if rule.actions:
-        yield parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, write_actions(rule.actions))
+        actions = b"".join(map(_write_action, rule.actions))
+        data += _item(ofp.OFPIT_APPLY_ACTIONS, bytes(4) + actions)
     if rule.metadata_mask:
-        yield parser.OFPInstructionWriteMetadata(rule.metadata, rule.metadata_mask)
+        written = struct.pack("!4xQQ", rule.metadata, rule.metadata_mask)
+        data += _item(ofp.OFPIT_WRITE_METADATA, written)
     if rule.goto is not None:
-        yield parser.OFPInstructionGotoTable(rule.goto)
+        data += _item(ofp.OFPIT_GOTO_TABLE, rule.goto.to_bytes(1))
+    return data
 
 
-def _write_bucket(bucket: Bucket) -> Any:
+def _write_bucket(bucket: Bucket) -> bytes:
+    actions = b"".join(map(_write_action, bucket.actions))
     watch_port = ofp.OFPP_ANY if bucket.watch_port is None else bucket.watch_port
-    return parser.OFPBucket(bucket.weight, watch_port, ofp.OFPG_ANY, write_actions(bucket.actions))
+    length = ofp.OFP_BUCKET_SIZE + len(actions)
+    return struct.pack("!HHII4x", length, bucket.weight, watch_port, ofp.OFPG_ANY) + actions
 
 
-def _write_match(match: Match) -> Any:
-    return parser.OFPMatch(
-        **{
-            name.partition("/")[0]: _to_user(name, value)
-            if mask is None
-            else (_to_user(name, value), _to_user(name, mask))
-            for name, value, mask in match
-        }
-    )
+def _write_match(match: Match) -> bytes:
+    # In the order of their numbers, each field comes after those that it depends on.
+    fields = b"".join(data for _, data in sorted(_write_field(*field) for field in match))
+    length = 4 + len(fields)
+    return struct.pack("!HH", ofp.OFPMT_OXM, length) + fields + bytes(-length % 8)
 
 
-# os-ken gives a field that it does not know a name such as field_9, and a value in base64. We add
-# the width to the name (field_9/4), so that a stray rule on such a field can still be deleted.
+def _write_field(name: str, value: int, mask: int | None) -> tuple[int, bytes]:
+    rank, header, size = _field_layout(name, mask is not None)
+    if mask is None:
+        return rank, header + value.to_bytes(size)
+    return rank, header + (value & mask).to_bytes(size) + mask.to_bytes(size)
 
 
-def _to_user(name: str, value: int) -> Any:
-    if (kind := _FIELD_TYPES.get(name)) is not None:
-        return kind.to_user(value.to_bytes(kind.size))
-    return base64.b64encode(value.to_bytes(int(name.partition("/")[2]))).decode()
+@lru_cache(maxsize=1024)
+def _field_layout(name: str, masked: bool) -> tuple[int, bytes, int]:
+    """A field's place among others, its header, and the size of its value in bytes."""
+    if (known := _FIELDS.get(name)) is not None:
+        number, size = known.num, known.type.size
+    else:
+        number, size = map(int, name.removeprefix("field_").split("/"))
+    data = bytearray()
+    ofp.oxm_serialize(number, bytes(size), bytes(size) if masked else None, data, 0)
+    return int.from_bytes(data[:4]), bytes(data[: -size * (1 + masked)]), size
 
 
 #: The argument of an action or of a meter instruction, and those of a write of metadata.
 _NUMBER, _VALUE_AND_MASK = struct.Struct("!4xI"), struct.Struct("!8xQQ")
+_LENGTH = struct.Struct("!H")
 _FLOW_COUNTERS = struct.Struct("!4xII28xQ")
 #: Table, priority, both timeouts, and the length of the match, which has no padding in it.
 _FLOW_HEAD = struct.Struct("!2xB9xHI32xH")
@@ -184,7 +181,7 @@ def split(body: bytes, length_at: int = 0) -> Iterator[bytes]:
     """The records of a list, each of which gives its own length at this offset."""
     start, size = 0, len(body)
     while start < size:
-        end = start + int.from_bytes(body[start + length_at : start + length_at + 2])
+        end = start + _LENGTH.unpack_from(body, start + length_at)[0]
         if not start + 8 <= end <= size:
             raise ValueError("a record's length is wrong")
         yield body[start:end]
@@ -208,8 +205,9 @@ def _read_field(data: bytes, offset: int) -> tuple[Field, int]:
         raise ValueError("a field has no value") from None
     name = _FIELD_NAMES.get(number)
     if name is None and isinstance(number, int):
+        # Named by its number and size, so that a stray rule on it can still be deleted.
         name = f"field_{number}/{len(value)}"
-    elif name is None or len(value) != _FIELD_TYPES[name].size:
+    elif name is None or len(value) != _FIELDS[name].type.size:
         raise ValueError("a field could not be written back")
     return Field(name, int.from_bytes(value), mask and int.from_bytes(mask)), length
 

@@ -7,11 +7,15 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from os_ken.ofproto import ofproto_protocol
 from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from trunkline.controller.openflow.entries import PROTOCOL, read_match, serialize, split
+from trunkline.controller.openflow.entries import read_match, split
 from trunkline.model.tables import MAX_PORT
+
+#: What os-ken's messages take in place of a connected switch.
+PROTOCOL = ofproto_protocol.ProtocolDesc(ofp.OFP_VERSION)
 
 
 class PacketIn(NamedTuple):
@@ -70,6 +74,13 @@ _PORT_COUNTERS = struct.Struct("!I4xQ8xQQ72x")
 _METER_FEATURES = struct.Struct("!I4xI4x")
 _METER_COUNTERS, _BAND_COUNTERS = struct.Struct("!I36x"), struct.Struct("!Q8x")
 _PACKET_IN_MATCH = ofp.OFP_PACKET_IN_SIZE - ofp.OFP_MATCH_SIZE
+
+
+def serialize(message: Any) -> bytes:
+    """The bytes of an os-ken message. The connection fills in the transaction id."""
+    message.xid = 0
+    message.serialize()
+    return bytes(message.buf)
 
 
 def parse(message: bytes) -> Any:
