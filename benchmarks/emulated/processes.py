@@ -108,7 +108,9 @@ class ControlProcesses:
     def metric(self, name: str, metric: str, **labels: str) -> float:
         """The sum of the samples of a process's metric that have these labels."""
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(f"http://{self._address(name, 1)}/metrics", timeout=60) as page:
+        # Naming the metric spares a coordinator the work of all its gauges.
+        url = f"http://{self._address(name, 1)}/metrics?name[]={metric}"
+        with opener.open(url, timeout=60) as page:
             lines = [line for line in page.read().decode().splitlines() if line.startswith(metric)]
         families = text_string_to_metric_families("\n".join(lines))
         samples = (sample for family in families for sample in family.samples)

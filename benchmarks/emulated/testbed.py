@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import ipaddress
 import itertools
+import re
 import resource
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,6 +14,7 @@ from typing import Any
 from benchmarks.emulated.fabric import EmulatedFabric
 from benchmarks.emulated.processes import COORDINATOR, ControlProcesses
 from benchmarks.emulated.shape import Size, carrier_network
+from benchmarks.figures import Report
 from trunkline.dataplane.headers import mac_text
 from trunkline.dataplane.pipeline import Table
 from trunkline.lab.blueprint import Blueprint
@@ -23,7 +25,12 @@ from trunkline.model.views import Status
 _FIRST_MAC, _FIRST_ADDRESS = 0x0200_0000_0000, ipaddress.IPv4Address("10.0.0.0")
 #: Longer than an unused label lingers, and than the time between two plans.
 QUIET_S = 2.5
-_REPEAT_S = 10.0
+_REPEAT_S = 3.0
+#: The coordinator repeats a controller's warnings after that controller's name.
+_TIMEOUT = re.compile(
+    r"stopped answering|lost coordinator|warning [^ ]+ switch \d+ was disconnected"
+)
+_TIMEOUTS_SHOWN = 8
 
 
 class Testbed:
@@ -61,6 +68,10 @@ class Testbed:
     def wait(self, condition: Callable[[], object], what: str) -> None:
         """Wait until a condition holds."""
         self.plane.wait(condition, what, self._patience_s)
+
+    def status(self) -> Status:
+        """The status, from a coordinator that may be too busy to give it at the first try."""
+        return self.plane.wait(self.plane.client.status, "the status", self._patience_s)
 
     def connect(self) -> None:
         """Connect every switch, and wait until the network has converged."""
@@ -102,15 +113,17 @@ class Testbed:
 
     def learn_hosts(self, count: int) -> None:
         """Add hosts, and wait until every switch with edge ports has the rules for all."""
-        new, spoke_s = self.add_hosts(count), time.monotonic()
+        new, rules, progress_s = self.add_hosts(count), 0, time.monotonic()
 
         def learned() -> bool:
-            nonlocal spoke_s
-            if time.monotonic() - spoke_s > _REPEAT_S:
+            nonlocal rules, progress_s
+            if rules != (rules := self.fabric.rules(Table.DESTINATION)):
+                progress_s = time.monotonic()
+            elif time.monotonic() - progress_s > _REPEAT_S:
                 # A copy is lost if its switch has no master just then, and a real host repeats.
                 known = {host.mac for host in self.plane.client.hosts()}
                 self.fabric.arrive([host for host in new if host.mac not in known])
-                spoke_s = time.monotonic()
+                progress_s = time.monotonic()
             # The one rule more is the table's default.
             return all(s.tables.count(Table.DESTINATION) > len(self.hosts) for s in self.edges)
 
@@ -133,9 +146,10 @@ class Testbed:
         """How many transactions the coordinator has committed."""
         return self.plane.metric(COORDINATOR, "trunkline_store_writes_total")
 
-    def timeouts(self) -> int:
-        """How often either end has given up a session, or a controller a switch."""
-        count = self.plane.log(COORDINATOR).count("stopped answering")
-        for log in map(self.plane.log, self.plane.controllers):
-            count += log.count("lost coordinator") + log.count("was disconnected")
-        return count
+    def report_timeouts(self, report: Report) -> None:
+        """How often either end has given up a session, or a controller a switch, and when."""
+        logs = map(self.plane.log, (COORDINATOR, *self.plane.controllers))
+        lines = sorted(line for log in logs for line in log.splitlines() if _TIMEOUT.search(line))
+        report.figure("heartbeats and requests timed out", len(lines), at_most=0)
+        for line in lines[:_TIMEOUTS_SHOWN]:
+            print(f"    {line}")
