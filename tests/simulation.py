@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from trunkline.controller.compiler.sections import SwitchInputs, compile_switch
 from trunkline.coordinator.labelling import label_plan
-from trunkline.coordinator.rollout import LINGER_S, Conditions, Rollout
+from trunkline.coordinator.rollout import Rollout
+from trunkline.coordinator.stepping import LINGER_S, Conditions
 from trunkline.coordinator.view import GlobalView, wire
 from trunkline.dataplane import headers
 from trunkline.dataplane.fabric import Fabric

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from tests.simulation import Simulation
 from tests.strategies import blueprints
 from trunkline.coordinator import labelling
+from trunkline.coordinator.detours import Detours
 from trunkline.lab import networks
 from trunkline.model.errors import TrunklineError
 
@@ -44,6 +45,16 @@ def test_no_two_link_failures_make_a_loop_or_a_duplicate(blueprint, policy):
                 ports = [delivery.port for delivery in journey.deliveries]
                 assert journey.loop_at is None
                 assert len(ports) == len(set(ports))
+
+
+@settings(max_examples=40)
+@given(blueprints(), st.data())
+def test_remembered_detours_give_the_same_goal_as_a_fresh_search(blueprint, data):
+    net, remembered = Simulation(blueprint), Detours()
+    for link in data.draw(st.lists(st.sampled_from(blueprint.links), min_size=3, max_size=8)):
+        net.down ^= set(link.ends)
+        net.aim()
+        assert labelling.label_plan(net.situation(), net.plan, remembered) == net.goal
 
 
 def test_a_detour_may_leave_by_the_port_that_the_packet_came_in_on():

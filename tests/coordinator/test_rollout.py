@@ -11,13 +11,17 @@ from hypothesis import strategies as st
 
 from tests.simulation import Simulation
 from tests.strategies import blueprints
-from trunkline.coordinator import rollout
-from trunkline.coordinator.rollout import LINGER_S, Rollout
+from trunkline.coordinator import stepping
+from trunkline.coordinator.encoding import StepEncoder
+from trunkline.coordinator.rollout import Rollout
+from trunkline.coordinator.stepping import LINGER_S
 from trunkline.lab import networks
 from trunkline.lab.blueprint import Blueprint
-from trunkline.model.forwarding import follow
+from trunkline.model.forwarding import PlanChange, SwitchPlan, follow
 from trunkline.model.intent import Between, LinkEnd
 from trunkline.model.plan import Pair, Plan, Route
+from trunkline.rpc.convert import from_proto
+from trunkline.rpc.v1 import forwarding_pb2
 
 
 def random_plan(net, random):
@@ -46,7 +50,7 @@ def test_no_state_loops_or_drops_whatever_the_order_of_goals_switches_and_leader
     random, net = randomness.Random(seed), Simulation(blueprint)
     # With few labels, numbers are soon used again.
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rollout, "PLAN_LABELS", range(2, 120))
+        patch.setattr(stepping, "PLAN_LABELS", range(2, 120))
         for _ in range(40):
             match random.choices(("goal", "step", "apply", "leader", "time"), (2, 5, 12, 1, 3))[0]:
                 case "goal":
@@ -91,6 +95,25 @@ def test_a_label_never_changes_meaning_and_none_is_left_over():
             assert plan.labels[number].meaning == net.held[dpid].labels[number].meaning
     net.converge()
     assert [len(p.labels) for p in net.held.values()] == [len(p.labels) for p in first.values()]
+
+
+def test_what_is_sent_and_what_is_stored_both_give_the_switch_its_whole_plan():
+    net, encoder, labels_sent = Simulation(networks.multitrunk(2)), StepEncoder(), 0
+    net.aim(random_plan(net, randomness.Random(2)))
+    while True:
+        old, step = dict(net.rollout.plans), net.step()
+        if step.tidy:
+            break
+        changes, records = encoder.encode(old, step.plans)
+        for dpid, plan in step.plans.items():
+            change = from_proto(changes[dpid], PlanChange)
+            stored = from_proto(forwarding_pb2.SwitchPlan.FromString(records[dpid]), SwitchPlan)
+            assert change.applied_to(old[dpid]) == stored == plan
+            assert all(old[dpid].labels.get(n) != k for n, k in change.plan.labels.items())
+            labels_sent += len(change.plan.labels)
+            net.apply(dpid)
+        net.now_s += LINGER_S
+    assert labels_sent
 
 
 def test_an_old_label_outlasts_the_packets_that_carry_it():

@@ -17,6 +17,7 @@ from trunkline.cli.partition import partition
 from trunkline.cli.plan.command import plan
 from trunkline.model.errors import InputError, TrunklineError
 from trunkline.model.text import printable
+from trunkline.runtime.memory import collect_garbage_seldom
 
 app = typer.Typer(
     help="Several OpenFlow domains as one network that uses every trunk.",
@@ -50,6 +51,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Not every locale can write every name.
         sys.stdout.reconfigure(errors="replace")
+    collect_garbage_seldom()
     try:
         app(prog_name="trunkline")
     except TrunklineError as error:

@@ -14,6 +14,10 @@ from trunkline.model.directory import Directory
 from trunkline.model.topology import Host, Port
 
 
+class OutOfStepError(Exception):
+    """A directive does not follow from the last. A new session sends everything afresh."""
+
+
 class Domains:
     """The one owner of a controller's knowledge. Directives and switches' news come in here."""
 
@@ -45,7 +49,13 @@ class Domains:
         for dpid, plan in directive.plans.items():
             if dpid in self.switches:
                 self.switches[dpid].given = plan
-        if directive.plans or directive.assignment is not None:
+        for dpid, change in directive.plan_changes.items():
+            if (mastered := self.switches.get(dpid)) is None:
+                continue
+            if mastered.given.version != change.base:
+                raise OutOfStepError(f"a change to the plan of switch {dpid} was missed")
+            mastered.given = change.applied_to(mastered.given)
+        if directive.plans or directive.plan_changes or directive.assignment is not None:
             self.links_changed()
 
     def found(self, host: Host) -> None:

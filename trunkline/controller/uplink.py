@@ -10,7 +10,7 @@ from collections.abc import Callable
 import grpc
 
 from trunkline.controller import metrics
-from trunkline.controller.domains import Domains
+from trunkline.controller.domains import Domains, OutOfStepError
 from trunkline.model.config import Config
 from trunkline.model.control import HEARTBEAT_S, Directive, Hello, Report
 from trunkline.rpc.channels import open_channel
@@ -62,6 +62,8 @@ class Uplink:
                 except grpc.aio.AioRpcError as error:
                     if complaint != (complaint := self._complaint(error)) and complaint:
                         log.warning("coordinator %s at %s %s", coordinator, address, complaint)
+                except OutOfStepError as error:
+                    log.warning("%s; starting a new session", error)
                 except (PeerSilentError, asyncio.InvalidStateError):
                     pass
                 finally:

@@ -141,11 +141,11 @@ class Domains:
             self._tell_masters(forgotten)
         self._review.set()
 
-    def send_plans(self, plans: Mapping[int, forwarding_pb2.SwitchPlan]) -> None:
+    def send_step(self, changes: Mapping[int, forwarding_pb2.PlanChange]) -> None:
         """Give each master its switches' part of a step."""
         for name, session in self._sessions.items():
-            if own := {dpid: plans[dpid] for dpid in self._switches_of(name) if dpid in plans}:
-                session.send(control_pb2.Directive(plans=own))
+            if own := {dpid: changes[dpid] for dpid in self._switches_of(name) if dpid in changes}:
+                session.send(control_pb2.Directive(plan_changes=own))
 
     async def read_tables(self) -> dict[int, Tables]:
         """What the switches hold now. One that cannot be read is left out."""

@@ -6,6 +6,7 @@ import pickle
 from collections.abc import Iterable
 from dataclasses import replace
 
+from trunkline.coordinator.detours import Detours
 from trunkline.coordinator.labelling import label_plan
 from trunkline.coordinator.workers import Job, Solution
 from trunkline.model.errors import TrunklineError
@@ -21,6 +22,8 @@ from trunkline.policies.registry import Registry
 
 #: How many moves an outcome spells out.
 _MOVES_SHOWN = 20
+#: Most detours outlast a change, so a worker keeps them from one plan to the next.
+_DETOURS = Detours()
 
 
 def describe(registry: Registry) -> tuple[PolicyView, ...]:
@@ -65,7 +68,7 @@ def solve(registry: Registry, job: Job) -> Solution:
     return Solution(
         pickled,
         replace(plan, routes={}, flows={}, memory=None),
-        label_plan(situation, plan) if labelled else None,
+        label_plan(situation, plan, _DETOURS) if labelled else None,
         _outcome(situation, plan),
         tuple(cut_off(situation)) if job.dry_run else (),
         follows_load,

@@ -9,15 +9,15 @@ from time import monotonic
 
 from trunkline.coordinator import metrics
 from trunkline.coordinator.domains import Domains
+from trunkline.coordinator.encoding import StepEncoder
+from trunkline.coordinator.goal import Goal
 from trunkline.coordinator.mastership import GRACE_S
-from trunkline.coordinator.rollout import Conditions, Goal, Step, Stepper
 from trunkline.coordinator.state import State
+from trunkline.coordinator.stepping import Conditions, Step
 from trunkline.coordinator.workers import Job, Solution, Workers
 from trunkline.model.config import NetworkConfig
 from trunkline.model.errors import TrunklineError
 from trunkline.model.plan import Plan
-from trunkline.rpc.convert import to_proto
-from trunkline.rpc.v1 import forwarding_pb2
 from trunkline.runtime.tasks import until, wait_for
 
 #: News comes in bursts, such as both ends of a link. One plan should answer a whole burst.
@@ -46,6 +46,7 @@ class Planning:
         self._planned_with: NetworkConfig | None = None
         self._resend: set[int] = set()
         self._due_s = 0.0
+        self._encoder = StepEncoder()
 
     @property
     def summary(self) -> Plan:
@@ -95,34 +96,33 @@ class Planning:
     async def roll_forever(self) -> None:
         """Take a step whenever the switches have confirmed the last."""
         state, rollout = self._state, self._state.rollout
-        sent_s = 0.0
+        sent_s, pause_s = 0.0, _TIDY_S
         while True:
-            await wait_for(state.progress, 3600 if self.tidy == self._planned else _TIDY_S)
+            await wait_for(state.progress, 3600 if self.tidy == self._planned else pause_s)
             state.progress.clear()
             wiring, goal, planned = state.view.wiring, self._goal, self._planned
             awaited = rollout.awaited(wiring.connected)
-            if goal is None or (awaited and monotonic() - sent_s < _STRAGGLER_S):
+            if goal is None or (awaited and monotonic() - sent_s < max(_STRAGGLER_S, pause_s)):
                 continue
             conditions = Conditions(wiring.connected, wiring.working, wiring.peers, monotonic())
             resend = self._resend & wiring.connected
-            step, messages = await asyncio.to_thread(
-                _step, rollout.stepper(goal, conditions), resend
-            )
+            stepper, started_s = rollout.stepper(goal, conditions), monotonic()
+            step = await asyncio.to_thread(stepper.step, resend)
+            # A rollout that is held up must not keep a processor busy with finding that out.
+            pause_s = max(_TIDY_S, 3 * (monotonic() - started_s))
             gone = rollout.plans.keys() - state.domain_by_switch.keys()
             if goal is self._goal:
                 self.arrived = planned if step.arrived else 0
                 self.tidy = planned if step.tidy else 0
             if step.plans or gone:
-                await self._commit(step, messages, gone)
+                await self._commit(step, gone)
                 sent_s = monotonic()
 
-    async def _commit(
-        self, step: Step, messages: dict[int, forwarding_pb2.SwitchPlan], gone: Collection[int]
-    ) -> None:
+    async def _commit(self, step: Step, gone: Collection[int]) -> None:
         """Store a step before any switch sees it, so that a successor knows all that they hold."""
         state, rollout = self._state, self._state.rollout
-        stored = {dpid: message.SerializeToString() for dpid, message in messages.items()}
-        await state.store.save_step(rollout.number + 1, stored, gone)
+        encoded = await asyncio.to_thread(self._encoder.encode, rollout.plans, step.plans)
+        await state.store.save_step(rollout.number + 1, encoded.records, gone)
         dormancy = any(
             plan.asleep or plan.waking or (dpid in rollout.plans and rollout.plans[dpid].waking)
             for dpid, plan in step.plans.items()
@@ -130,7 +130,7 @@ class Planning:
         rollout.sent(step.plans)
         rollout.forget(gone)
         self._resend -= step.plans.keys()
-        self._domains.send_plans(messages)
+        self._domains.send_step(encoded.changes)
         metrics.ROLLOUT_STEPS.inc()
         if dormancy:
             state.rewire()
@@ -210,10 +210,3 @@ class Planning:
             f"new plan ({trigger}): utilization {outcome.utilization_before:.0%} to "
             f"{outcome.utilization_after:.0%}, {moved}",
         )
-
-
-def _step(
-    stepper: Stepper, resend: Collection[int]
-) -> tuple[Step, dict[int, forwarding_pb2.SwitchPlan]]:
-    step = stepper.step(resend)
-    return step, {d: to_proto(plan, forwarding_pb2.SwitchPlan) for d, plan in step.plans.items()}

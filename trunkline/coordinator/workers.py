@@ -13,12 +13,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from trunkline.coordinator.rollout import Goal
+from trunkline.coordinator.goal import Goal
 from trunkline.model.errors import TrunklineError
 from trunkline.model.intent import PolicyChoice
 from trunkline.model.plan import Plan, Situation
 from trunkline.model.views import Outcome, PolicyView
 from trunkline.runtime.children import die_with_parent
+from trunkline.runtime.memory import collect_garbage_seldom
 
 #: One for the planning loop and one for the admin service, so that neither waits for the other.
 _MAX_WORKERS = 2
@@ -149,6 +150,7 @@ async def _kill(worker: asyncio.subprocess.Process) -> None:
 def serve() -> None:
     """Be a worker: answer requests on standard input until it closes."""
     die_with_parent()
+    collect_garbage_seldom()
     # Whatever a plug-in or a solver prints must not end up among the answers.
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)

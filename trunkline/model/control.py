@@ -8,7 +8,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from trunkline.model.config import NetworkConfig
-from trunkline.model.forwarding import SwitchPlan, Target
+from trunkline.model.forwarding import PlanChange, SwitchPlan, Target
 from trunkline.model.tables import Tables
 from trunkline.model.topology import Host, Port
 from trunkline.model.traffic import FlowKey
@@ -184,3 +184,4 @@ class Directive:
     hosts: tuple[Host, ...] = ()
     lost_hosts: tuple[Host, ...] = ()
     readback_request: int | None = None
+    plan_changes: Mapping[int, PlanChange] = field(default_factory=dict)

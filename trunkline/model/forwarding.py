@@ -7,7 +7,7 @@ switch's label, so following labels from any point spells out the whole remainin
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -129,6 +129,27 @@ class SwitchPlan:
         yield from (placement.label for placement in self.flows.values())
         yield from (pin.label for pin in self.pins.values())
         yield from self.floods.values()
+
+
+@dataclass(frozen=True, slots=True)
+class PlanChange:
+    """A switch's next plan, with only the labels that differ from those of version ``base``."""
+
+    base: int
+    plan: SwitchPlan
+    removed_labels: frozenset[int] = frozenset()
+
+    @classmethod
+    def between(cls, old: SwitchPlan, new: SwitchPlan) -> PlanChange:
+        """What turns one plan into the other."""
+        labels = {n: label for n, label in new.labels.items() if old.labels.get(n) != label}
+        removed = frozenset(old.labels.keys() - new.labels.keys())
+        return cls(old.version, replace(new, labels=labels), removed)
+
+    def applied_to(self, old: SwitchPlan) -> SwitchPlan:
+        """The whole plan."""
+        kept = {n: label for n, label in old.labels.items() if n not in self.removed_labels}
+        return replace(self.plan, labels={**kept, **self.plan.labels})
 
 
 def follow(plans: Mapping[int, SwitchPlan], switch: int, label: int) -> Path:

@@ -534,6 +534,27 @@ class Directive(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class PlanChangesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.int
+        @_builtins.property
+        def value(self) -> _forwarding_pb2.PlanChange: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.int = ...,
+            value: _forwarding_pb2.PlanChange | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     STORE_ID_FIELD_NUMBER: _builtins.int
     LEADER_EPOCH_FIELD_NUMBER: _builtins.int
     NETWORK_FIELD_NUMBER: _builtins.int
@@ -542,6 +563,7 @@ class Directive(_message.Message):
     HOSTS_FIELD_NUMBER: _builtins.int
     LOST_HOSTS_FIELD_NUMBER: _builtins.int
     READBACK_REQUEST_FIELD_NUMBER: _builtins.int
+    PLAN_CHANGES_FIELD_NUMBER: _builtins.int
     store_id: _builtins.str
     leader_epoch: _builtins.int
     readback_request: _builtins.int
@@ -550,11 +572,15 @@ class Directive(_message.Message):
     @_builtins.property
     def assignment(self) -> Global___Assignment: ...
     @_builtins.property
-    def plans(self) -> _containers.MessageMap[_builtins.int, _forwarding_pb2.SwitchPlan]: ...
+    def plans(self) -> _containers.MessageMap[_builtins.int, _forwarding_pb2.SwitchPlan]:
+        """Whole plans come with an assignment; after that, plan_changes."""
+
     @_builtins.property
     def hosts(self) -> _containers.RepeatedCompositeFieldContainer[_network_pb2.Host]: ...
     @_builtins.property
     def lost_hosts(self) -> _containers.RepeatedCompositeFieldContainer[_network_pb2.Host]: ...
+    @_builtins.property
+    def plan_changes(self) -> _containers.MessageMap[_builtins.int, _forwarding_pb2.PlanChange]: ...
     def __init__(
         self,
         *,
@@ -566,10 +592,11 @@ class Directive(_message.Message):
         hosts: _abc.Iterable[_network_pb2.Host] | None = ...,
         lost_hosts: _abc.Iterable[_network_pb2.Host] | None = ...,
         readback_request: _builtins.int | None = ...,
+        plan_changes: _abc.Mapping[_builtins.int, _forwarding_pb2.PlanChange] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_readback_request", b"_readback_request", "assignment", b"assignment", "network", b"network", "readback_request", b"readback_request"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_readback_request", b"_readback_request", "assignment", b"assignment", "hosts", b"hosts", "leader_epoch", b"leader_epoch", "lost_hosts", b"lost_hosts", "network", b"network", "plans", b"plans", "readback_request", b"readback_request", "store_id", b"store_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_readback_request", b"_readback_request", "assignment", b"assignment", "hosts", b"hosts", "leader_epoch", b"leader_epoch", "lost_hosts", b"lost_hosts", "network", b"network", "plan_changes", b"plan_changes", "plans", b"plans", "readback_request", b"readback_request", "store_id", b"store_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__readback_request: _TypeAlias = _typing.Literal["readback_request"]  # noqa: Y015
     _WhichOneofArgType__readback_request: _TypeAlias = _typing.Literal["_readback_request", b"_readback_request"]  # noqa: Y015

@@ -367,6 +367,35 @@ class SwitchPlan(_message.Message):
 Global___SwitchPlan: _TypeAlias = SwitchPlan  # noqa: Y015
 
 @_typing.final
+class PlanChange(_message.Message):
+    """A switch's next plan, with only the labels that differ from those of the base version."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BASE_FIELD_NUMBER: _builtins.int
+    PLAN_FIELD_NUMBER: _builtins.int
+    REMOVED_LABELS_FIELD_NUMBER: _builtins.int
+    base: _builtins.int
+    @_builtins.property
+    def plan(self) -> Global___SwitchPlan: ...
+    @_builtins.property
+    def removed_labels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def __init__(
+        self,
+        *,
+        base: _builtins.int = ...,
+        plan: Global___SwitchPlan | None = ...,
+        removed_labels: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["base", b"base", "plan", b"plan", "removed_labels", b"removed_labels"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PlanChange: _TypeAlias = PlanChange  # noqa: Y015
+
+@_typing.final
 class Field(_message.Message):
     """Values are decimal strings, since an IPv6 address has 128 bits."""
 
