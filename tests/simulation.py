@@ -1,4 +1,4 @@
-"""A network in memory: the real planner, rollout and compiler, with tables that packets can walk."""
+"""A network in memory: the real planner, rollout and compiler, and tables to walk."""
 
 from dataclasses import replace
 

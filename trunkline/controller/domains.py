@@ -26,6 +26,7 @@ class Domains:
         self.outbox = outbox
         self.directory = Directory()
         self.probe_key = b""
+        self.entries = 0
         self.terms: tuple[Term, ...] = ()
         self.switches: dict[int, MasteredSwitch] = {}
         #: Whether there is no coordinator to replan, so that repairs are up to us.
@@ -69,7 +70,8 @@ class Domains:
         self.outbox.host(host, present=False)
 
     def tick(self) -> None:
-        """Carry repairs a step further, if there are or should be any."""
+        """Take stock, and carry repairs a step further if there are or should be any."""
+        self.entries = sum(switch.reconciler.size for switch in self.switches.values())
         if self.orphaned or self._repairs:
             self.links_changed()
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import itertools
 import math
+import random
 from time import monotonic
 
 from trunkline.controller import metrics, probes
@@ -20,6 +21,8 @@ from trunkline.model.forwarding import SwitchPlan
 from trunkline.model.intent import Membership
 from trunkline.runtime.tasks import run_together, wait_for
 
+#: The most that one controller reads back in routine audits.
+AUDITED_ENTRIES_PER_S = 2000
 _COUNT_DROPS_S = 2.0
 
 
@@ -31,12 +34,16 @@ class Driver:
         self._connection = connection
         self._around = switch.around
         self._audited_s = 0.0
+        self._stagger = random.uniform(0.5, 1.5)
         #: The ports whose rules the switch has confirmed. Only there can a probe be answered.
         self._admitted: set[int] = set()
 
     @property
     def _audit_due_s(self) -> float:
-        return self._audited_s + self._around.network.timers.audit_interval_s
+        """Large tables are read less often, and not all of a controller's at the same moment."""
+        interval_s = self._around.network.timers.audit_interval_s
+        paced_s = self._around.entries / AUDITED_ENTRIES_PER_S * self._stagger
+        return self._audited_s + max(interval_s, paced_s)
 
     async def run(self) -> None:
         """Read the switch, adopt what it holds, and only then begin to write."""

@@ -53,7 +53,7 @@ async def run_controller(config: Config, name: str) -> None:
             await asyncio.sleep(_TICK_S)
             domains.tick()
             switches = domains.switches.values()
-            metrics.ENTRIES.set(sum(switch.reconciler.size for switch in switches))
+            metrics.ENTRIES.set(domains.entries)
             metrics.FLOWS.set(sum(len(switch.tracker.flows) for switch in switches))
 
     gate = Gate(credentials, listener.accept, domains.outbox) if credentials else None

@@ -41,6 +41,8 @@ class Surroundings(Protocol):
     directory: Directory
     outbox: Outbox
     probe_key: bytes
+    #: How many entries all of them hold.
+    entries: int
 
     def found(self, host: Host) -> None:
         """A host is new, or has changed."""

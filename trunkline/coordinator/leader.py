@@ -67,7 +67,7 @@ class Leader:
                 return False
         return (
             self.planning.arrived == state.revision
-            and not wiring.probing
+            and not (wiring.probing or state.rewiring)
             and state.recorder.has_topology
         )
 

@@ -46,7 +46,9 @@ class State:
         self.progress = asyncio.Event()
         self.settings = settings
         self._avoided_s: dict[int, float] = {}
-        self._moved_s = 0.0
+        self._moved_s = self._rewire_took_s = 0.0
+        #: Whether there are reports that the wiring does not show yet.
+        self.rewiring = False
         self.view.wiring = wire(self.view.reports, self.rollout.plans)
         self.configure(settings, "a new leader")
 
@@ -95,7 +97,7 @@ class State:
                 self._avoided_s[dpid] = monotonic()
                 self.invalidate(f"switch {dpid} refuses labels")
         if rewired:
-            self.rewire()
+            self._rewire_soon()
 
     def lose_touch(self, dpids: Iterable[int]) -> None:
         """Take in that these switches have no master for the moment."""
@@ -140,12 +142,20 @@ class State:
 
     def rewire(self) -> None:
         """Join the reports again, and ask for a plan if the network's shape has changed."""
+        started_s, self.rewiring = monotonic(), False
         old, new = self.view.wiring, wire(self.view.reports, self.rollout.plans)
+        self._rewire_took_s = monotonic() - started_s
         self.view.wiring = new
         self.progress.set()
         if old.shape != new.shape:
             for trigger in self._announce(old, new) or ["the switches or their edge ports changed"]:
                 self.invalidate(trigger)
+
+    def _rewire_soon(self) -> None:
+        """Joining takes time in proportion to the network, so a burst of reports is joined once."""
+        if not self.rewiring:
+            self.rewiring = True
+            asyncio.get_running_loop().call_later(3 * self._rewire_took_s, self.rewire)
 
     def _announce(self, old: Wiring, new: Wiring) -> list[str]:
         messages = []
