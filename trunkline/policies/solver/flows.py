@@ -85,7 +85,7 @@ class HeavyFlows:
             flows[i].key: FlowRecord(
                 float(estimates.rate_bps[i]), float(estimates.samples[i]), _FULL
             )
-            for i in np.flatnonzero(eligible | (estimates.rate_bps >= heavy_bps / 2))
+            for i in np.flatnonzero(eligible | (estimates.rate_bps >= heavy_bps / 2)).tolist()
         }
         self.flows = [flows[i] for i in chosen]
         self.rate_bps = estimates.rate_bps[chosen]
@@ -153,7 +153,9 @@ class HeavyFlows:
                 capped_from = _STILL_FULL if self._capped_from[i] else _FULL
             moved = placement.capped[i] and placement.paths[i] != self._homes[i]
             promised_bps = float(placement.rate_bps[i]) if moved else 0.0
-            records[key] = FlowRecord(*records[key][:2], capped_from, promised_bps, path)
+            records[key] = records[key]._replace(
+                capped_from=capped_from, promised_bps=promised_bps, path=path
+            )
         return records
 
     def _start(self, fixed_bps: Floats) -> tuple[Packing, Mask]:

@@ -71,7 +71,7 @@ class Optimum:
 def optimize(problem: Problem, start: Optimum, effort: Effort) -> Optimum:
     """Improve on ``start``, which must have trees for just the egresses of ``problem``."""
     search = _Search(problem, start, effort.gap)
-    solution = search.lower_top(is_warm=start.lower_bound > 0 and start.price.any())
+    solution = search.lower_top(is_warm=start.lower_bound > 0 and bool(start.price.any()))
     for level in range(1, effort.levels):
         # On a large problem each level is as much work as the top. The second is worth it, since
         # it also shortens the paths; further ones only for busy links.
@@ -218,5 +218,7 @@ def _find_bridges(graph: Graph) -> Mask:
     import networkx as nx
 
     ends = list(zip(graph.tail.tolist(), graph.head.tolist(), strict=True))
-    bridges = set(nx.bridges(nx.MultiGraph([(a, b) for a, b in ends if a < b])))
+    bridges: set[tuple[int, int]] = set(
+        nx.bridges(nx.MultiGraph([(a, b) for a, b in ends if a < b]))
+    )
     return np.array([(a, b) in bridges or (b, a) in bridges for a, b in ends])

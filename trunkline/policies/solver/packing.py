@@ -172,10 +172,14 @@ class Packing:
     def _load_bps(self) -> Floats:
         links = self._links[self.choice]
         rates_bps = np.repeat(self.rate_bps, links.shape[1])
-        return self._fixed_bps + np.bincount(links.ravel(), rates_bps, len(self._fixed_bps))
+        load_bps: Floats = self._fixed_bps + np.bincount(
+            links.ravel(), rates_bps, len(self._fixed_bps)
+        )
+        return load_bps
 
     def _utilization(self) -> Floats:
-        return self._load_bps() / self._capacity_bps
+        utilization: Floats = self._load_bps() / self._capacity_bps
+        return utilization
 
     def _left(self, present: Indices) -> Mask:
         """For each candidate, which links of the ``present`` one it does not have."""

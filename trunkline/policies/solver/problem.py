@@ -35,7 +35,8 @@ class Problem:
     def utilization(self, trees: Forest) -> Floats:
         """Each link's utilization when the traffic follows ``trees``."""
         load_bps = self.fixed_bps + trees.load_bps(self.graph, self.demand_bps)
-        return load_bps / self.graph.capacity_bps
+        utilization: Floats = load_bps / self.graph.capacity_bps
+        return utilization
 
     def lower_bound(self, price: Floats) -> float:
         """A maximum utilization that no routing can beat, whatever ``price`` (per bit) is.

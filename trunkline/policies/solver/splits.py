@@ -98,7 +98,7 @@ class Splits:
         else:
             tuned = active | (self.tuned & self.fabric.connected)
         trees = self.optimum.trees
-        trees = trees.take((tuned | active).any(axis=1)[trees.egress])
+        trees = trees.take(np.asarray((tuned | active).any(axis=1))[trees.egress])
         trees = completed(trees, Problem(graph, demand_bps, graph.reserved_bps))
         return replace(self, optimum=replace(self.optimum, trees=trees), tuned=tuned)
 
@@ -115,7 +115,9 @@ class Splits:
 
     def utilization(self, problem: Problem) -> Floats:
         """Each link's utilization under these splits."""
-        return (problem.fixed_bps + self.load_bps(problem.demand_bps)) / problem.graph.capacity_bps
+        load_bps = problem.fixed_bps + self.load_bps(problem.demand_bps)
+        utilization: Floats = load_bps / problem.graph.capacity_bps
+        return utilization
 
     def solved(self, problem: Problem, busy: float) -> Splits:
         """The best splits, whatever that moves."""
@@ -177,7 +179,7 @@ class Splits:
         return routes
 
     def _optimized(self, problem: Problem, start: Optimum, effort: Effort) -> Splits:
-        in_use = problem.demand_bps.any(axis=1)[start.trees.egress]
+        in_use = np.asarray(problem.demand_bps.any(axis=1))[start.trees.egress]
         best = optimize(problem, replace(start, trees=start.trees.take(in_use)), effort)
         utilization = problem.utilization(best.trees)
         best = replace(best, trees=best.trees.plus(start.trees.take(~in_use)))
@@ -196,7 +198,7 @@ def completed(trees: Forest, problem: Problem) -> Forest:
 
 def ideal(problem: Problem, earlier: Optimum) -> Optimum:
     """The top level alone, for the sake of its bound."""
-    trees = earlier.trees.take(problem.demand_bps.any(axis=1)[earlier.trees.egress])
+    trees = earlier.trees.take(np.asarray(problem.demand_bps.any(axis=1))[earlier.trees.egress])
     start = Optimum(completed(trees, problem), problem.lower_bound(earlier.price), earlier.price)
     effort = Effort(_EXACT.gap) if problem.is_small else _IN_PASSING
     if problem.utilization(start.trees).max() <= start.lower_bound * (1 + effort.gap):

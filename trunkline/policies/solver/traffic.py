@@ -64,7 +64,8 @@ class Traffic:
 
     def around_bps(self, splits: Splits) -> Floats:
         """The load that heavy flows must be placed around, given these splits."""
-        return self.graph.reserved_bps + splits.load_bps(self.light_bps)
+        load_bps: Floats = self.graph.reserved_bps + splits.load_bps(self.light_bps)
+        return load_bps
 
     def problem(self, placement: Placement | None) -> Problem:
         """The light traffic, to be routed around these flows."""

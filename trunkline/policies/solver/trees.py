@@ -53,7 +53,8 @@ class Forest:
         """The load on each link."""
         rates_bps = demand_bps[self.egress] * self.weight[:, None]
         through_bps = _gather(graph, self.onward, rates_bps)
-        return np.bincount(self.onward.ravel() + 1, through_bps, len(graph.links) + 1)[1:]
+        load_bps = np.bincount(self.onward.ravel() + 1, through_bps, len(graph.links) + 1)
+        return load_bps[1:].astype(float)
 
 
 def tree_loads(graph: Graph, trees: Forest, demand_bps: Floats) -> Floats:
