@@ -15,7 +15,7 @@ from importlib.util import find_spec
 from benchmarks.figures import hardware
 from trunkline.model.errors import InputError, TrunklineError
 
-NAMES = ("planner", "peers", "failover", "control-plane", "soak")
+NAMES = ("planner", "peers", "failover", "large-lab", "control-plane", "soak")
 
 
 def main() -> int:

@@ -1,0 +1,1 @@
+"""The ways of controlling the multitrunk network that are measured side by side."""
