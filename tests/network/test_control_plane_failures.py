@@ -5,7 +5,6 @@ import random
 import threading
 
 import pytest
-from trunkline.dataplane.verify import verify
 
 from tests.network.observe import (
     broadcasts_arrive_once,
@@ -17,6 +16,7 @@ from tests.network.observe import (
     writes,
 )
 from tests.waiting import eventually
+from trunkline.dataplane.verify import verify
 from trunkline.lab import Lab, networks
 from trunkline.model.errors import TrunklineError
 from trunkline.model.intent import AccessRule, HeaderMatch, Intent

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import os
 import pickle
+import sys
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path as File
 
 from trunkline.coordinator.detours import Detours
 from trunkline.coordinator.labelling import label_plan
-from trunkline.coordinator.workers import Job, Solution
+from trunkline.coordinator.workers import LENGTH_BYTES, Job, Solution, framed
 from trunkline.model.errors import TrunklineError
 from trunkline.model.intent import Intent, PolicyChoice
 from trunkline.model.plan import Pair, Plan, Situation
@@ -19,6 +22,7 @@ from trunkline.policies.drains import cut_off, usable
 from trunkline.policies.evaluate import max_utilization
 from trunkline.policies.planner import make_plan
 from trunkline.policies.registry import Registry
+from trunkline.runtime.memory import collect_garbage_seldom
 
 #: How many moves an outcome spells out.
 _MOVES_SHOWN = 20
@@ -167,3 +171,32 @@ def _spell(network: Network, paths: Iterable[Path]) -> tuple[str, ...]:
         for path in paths
         if path
     )
+
+
+def _serve() -> None:
+    """Answer the requests on standard input until it closes. The arguments are the plug-ins."""
+    collect_garbage_seldom()
+    # Whatever a plug-in or a solver prints must not end up among the answers.
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+
+    def answer(value: object) -> None:
+        answers.write(framed(value))
+        answers.flush()
+
+    try:
+        registry = Registry([File(name) for name in sys.argv[1:]])
+    except TrunklineError as error:
+        answer(error)
+        return
+    answer(None)
+    while length := int.from_bytes(sys.stdin.buffer.read(LENGTH_BYTES)):
+        function, *arguments = pickle.loads(sys.stdin.buffer.read(length))
+        try:
+            answer(globals()[function](registry, *arguments))
+        except TrunklineError as error:
+            answer(error)
+
+
+if __name__ == "__main__":
+    _serve()

@@ -19,13 +19,12 @@ from trunkline.model.intent import PolicyChoice
 from trunkline.model.plan import Plan, Situation
 from trunkline.model.views import Outcome, PolicyView
 from trunkline.runtime.children import die_with_parent
-from trunkline.runtime.memory import collect_garbage_seldom
 
 #: One for the planning loop and one for the admin service, so that neither waits for the other.
 _MAX_WORKERS = 2
 #: Loading the solvers on a busy machine is not held against a policy's time.
 _START_TIMEOUT_S = 120.0
-_LENGTH_BYTES = 8
+LENGTH_BYTES = 8
 
 
 @dataclass(frozen=True)
@@ -99,7 +98,7 @@ class Workers:
                 ):
                     raise error
                 assert worker.stdin is not None
-                worker.stdin.write(_framed(request))
+                worker.stdin.write(framed(request))
                 answer = await _receive(worker, timeout_s)
             except BaseException as error:
                 await _kill(worker)
@@ -118,25 +117,27 @@ class Workers:
 
     async def _start(self) -> asyncio.subprocess.Process:
         return await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-c", f"import {__name__} as workers; workers.serve()"),
+            *(sys.executable, "-P", "-m", f"{__package__}.jobs"),
             *self._plugins,
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             # BLAS threads spin between calls, and would take the cores from the switches.
             env={"OPENBLAS_NUM_THREADS": "1", **os.environ},
+            preexec_fn=die_with_parent,
             start_new_session=True,
         )
 
 
-def _framed(value: object) -> bytes:
+def framed(value: object) -> bytes:
+    """A request or an answer, as it crosses a worker's pipe."""
     data = pickle.dumps(value)
-    return len(data).to_bytes(_LENGTH_BYTES) + data
+    return len(data).to_bytes(LENGTH_BYTES) + data
 
 
 async def _receive(worker: asyncio.subprocess.Process, timeout_s: float) -> Any:
     assert worker.stdout is not None
     async with asyncio.timeout(timeout_s):
-        length = int.from_bytes(await worker.stdout.readexactly(_LENGTH_BYTES))
+        length = int.from_bytes(await worker.stdout.readexactly(LENGTH_BYTES))
         return pickle.loads(await worker.stdout.readexactly(length))
 
 
@@ -145,32 +146,3 @@ async def _kill(worker: asyncio.subprocess.Process) -> None:
         # The whole group: a plug-in's own children would keep the pipes open.
         os.killpg(worker.pid, signal.SIGKILL)
     await worker.wait()
-
-
-def serve() -> None:
-    """Be a worker: answer requests on standard input until it closes."""
-    die_with_parent()
-    collect_garbage_seldom()
-    # Whatever a plug-in or a solver prints must not end up among the answers.
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)
-
-    from trunkline.coordinator import jobs
-    from trunkline.policies.registry import Registry
-
-    def answer(value: object) -> None:
-        answers.write(_framed(value))
-        answers.flush()
-
-    try:
-        registry = Registry([Path(name) for name in sys.argv[1:]])
-    except TrunklineError as error:
-        return answer(error)
-    answer(None)
-    while length := int.from_bytes(sys.stdin.buffer.read(_LENGTH_BYTES)):
-        function, *arguments = pickle.loads(sys.stdin.buffer.read(length))
-        try:
-            answer(getattr(jobs, function)(registry, *arguments))
-        except TrunklineError as error:
-            answer(error)
-    return None
