@@ -117,8 +117,13 @@ def _pair(blueprint: Blueprint, trial: int) -> Pair:
 
 def _trunks_with_a_detour(blueprint: Blueprint) -> list[Cable]:
     graph: nx.MultiGraph[int] = nx.MultiGraph((k.a.switch, k.b.switch) for k in blueprint.links)
-    bridges = set(map(frozenset, nx.bridges(graph)))
-    return [t for t in blueprint.trunks if frozenset((t.a.switch, t.b.switch)) not in bridges]
+
+    def has_detour(a: int, b: int) -> bool:
+        rest = graph.copy()
+        rest.remove_edge(a, b)
+        return nx.has_path(rest, a, b)
+
+    return [trunk for trunk in blueprint.trunks if has_detour(trunk.a.switch, trunk.b.switch)]
 
 
 def _broadcast_from_each(lab: Lab) -> dict[Pair, int]:

@@ -60,8 +60,9 @@ class Faucet:
             f"--ryu-ofp-tcp-listen-port={FIRST_OPENFLOW_PORT}",
         ]
         with (lab.directory / "faucet.log").open("w") as log:
+            # Linux shares processor time out by session, and each of Trunkline's processes has one.
             process = lab.inside.spawn(
-                argv, env=environment, cwd=lab.directory, stdout=log, stderr=log
+                argv, env=environment, stdout=log, stderr=log, start_new_session=True
             )
 
         def is_ready() -> bool:
