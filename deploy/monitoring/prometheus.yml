@@ -1,4 +1,4 @@
-# Scrapes one deployment. List the `metrics` address of each of its processes.
+# Scrapes deploy/examples/one-server.yaml. List the `metrics` address of each of your processes.
 global:
   scrape_interval: 15s
   evaluation_interval: 15s
@@ -12,6 +12,6 @@ scrape_configs:
       - targets: ["127.0.0.1:9400"]
         labels: {instance: root-1}
       - targets: ["127.0.0.1:9401"]
-        labels: {instance: west-1}
+        labels: {instance: site-1}
       - targets: ["127.0.0.1:9402"]
-        labels: {instance: east-1}
+        labels: {instance: site-2}
