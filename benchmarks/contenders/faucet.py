@@ -92,6 +92,8 @@ class Faucet:
 
         what = "Faucet's stack to stay up; it flaps when it is short of processor time"
         wait_for(is_steady, what, PATIENCE_S, poll_s=0.5)
+        if flaps := lab.log("faucet").count("state GONE"):
+            print(f"  Faucet's stack ports flapped {flaps} times; a busy machine is unfair to it")
 
 
 def _configuration(blueprint: Blueprint) -> dict[str, Any]:
