@@ -6,13 +6,13 @@ from trunkline.model.errors import TrunklineError
 
 
 def eventually(condition, what, timeout_s=20.0, poll_s=0.05):
-    """Return the first true value of a condition. A coordinator that is away counts as false."""
+    """Return the first true value of a condition. A process that is away counts as false."""
     deadline_s, last = time.monotonic() + timeout_s, None
     while True:
         try:
             if last := condition():
                 return last
-        except TrunklineError as error:
+        except (TrunklineError, OSError) as error:
             last = error
         assert time.monotonic() < deadline_s, (
             f"waited {timeout_s:g} s for {what}; last saw {last!r}"

@@ -145,7 +145,10 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n"
         (SMALL.replace("[east-1,", "[east1,"), ":8: controller east1 .* did you mean 'east-1'"),
         (SMALL.replace("6654", "6653"), ":5: west-1 .* and east-1 .* are both on 127.0.0.1:6653"),
         (SMALL.replace("127.0.0.1:6654", "localhost:7400"), ":5: root-1 .* are both on"),
-        (SMALL.replace('6654"', '6654", metrics: 0.0.0.0:6653'), ":5: west-1 .* are both on"),
+        (
+            SMALL.replace('6654"', '6654", metrics: 0.0.0.0:6653') + "allow_plaintext: true",
+            ":5: west-1 .* are both on",
+        ),
         (SMALL.replace(ROOT, ROOT + "  b: {listen: 127.0.0.1:1}\n"), ":1: several coordinators"),
         (SMALL.replace(ROOT, ROOT * 2), ":3: key 'root-1' is already on line 2"),
         (SMALL.replace("root-1", "../up"), ":2: .* cannot be a name"),
@@ -195,6 +198,13 @@ def test_plain_text_beyond_loopback_needs_a_setting(load, text):
         load(text + "allow_plaintext: no")
     assert load(text + "allow_plaintext: true").allow_plaintext
     assert load(text + "tls: {dir: certs}").tls_dir.name == "certs"
+
+
+def test_metrics_beyond_loopback_need_the_setting_even_with_tls(load):
+    text = SMALL.replace('7400"', '7400", metrics: 192.0.2.1:9400') + "tls: {dir: certs}\n"
+    with pytest.raises(InputError, match="metrics are always plain text"):
+        load(text)
+    assert load(text + "allow_plaintext: true").tls_dir.name == "certs"
 
 
 @seeded

@@ -10,7 +10,7 @@ from rich.text import Text
 from trunkline.dataplane.drops import Cause
 from trunkline.dataplane.trace import Trace, TraceHop, TracePath
 from trunkline.dataplane.verdict import Verdict
-from trunkline.model.text import format_rate, printable
+from trunkline.model.text import counted, format_rate, printable
 
 _SHOWN = 10
 _HEADINGS = ("switch", "domain", "in", "out", "backup", "load", "delay")
@@ -24,10 +24,6 @@ _ENDINGS = {
 
 def _line(text: str, style: str = "") -> Text:
     return Text(printable(text), style)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}" + ("" if number == 1 else "es" if noun.endswith("ch") else "s")
 
 
 def trace(traced: Trace, every_rule: bool = False) -> Iterator[Text]:
@@ -79,11 +75,11 @@ def _ending(path: TracePath, flooded: bool) -> Text:
 
 def verdict(found: Verdict) -> Iterator[Text]:
     """The verdict first, then each violation with its example, then what was left out."""
-    scope = f"{_count(found.switches, 'switch')}, {_count(found.pairs, 'pair')} of hosts"
+    scope = f"{counted(found.switches, 'switch')}, {counted(found.pairs, 'pair')} of hosts"
     if found.failures_tried:
-        scope += f", {_count(found.failures_tried, 'link failure')}"
+        scope += f", {counted(found.failures_tried, 'link failure')}"
     if found.violations:
-        yield _line(f"Failed: {_count(len(found.violations), 'violation')} ({scope})", "bold red")
+        yield _line(f"Failed: {counted(len(found.violations), 'violation')} ({scope})", "bold red")
     elif found.complete:
         yield _line(f"Verified: no violation ({scope})", "bold green")
     else:
@@ -91,7 +87,9 @@ def verdict(found: Verdict) -> Iterator[Text]:
 
     for each in found.violations[:_SHOWN]:
         yield Text()
-        yield _line(f"{each.kind} at switch {each.switch}, for {_count(each.pairs, 'pair')}", "red")
+        yield _line(
+            f"{each.kind} at switch {each.switch}, for {counted(each.pairs, 'pair')}", "red"
+        )
         yield _line(f"  {each.message}")
         yield _line(f"  {each.example.command}", "bold")
     if len(found.violations) > _SHOWN:

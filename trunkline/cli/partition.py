@@ -41,7 +41,7 @@ def partition(
     """Cut a topology into balanced, connected domains, and write the configuration."""
     from trunkline.files.config_writing import deployment_to_yaml
     from trunkline.files.decoding import write_text
-    from trunkline.files.wording import counted
+    from trunkline.model.text import counted
     from trunkline.policies.partition import partition as cut
 
     read = open_topology(topology, capacity, encoding)

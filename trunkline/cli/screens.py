@@ -10,7 +10,7 @@ from rich.text import Text
 
 from trunkline.cli.output import bar, table
 from trunkline.model.control import Event
-from trunkline.model.text import format_rate, printable
+from trunkline.model.text import counted, format_rate, printable
 from trunkline.model.traffic import BEST_EFFORT
 from trunkline.model.views import Condition, FlowView, HostView, LinkView, Outcome, Status, Topology
 
@@ -43,7 +43,9 @@ def status(now: Status) -> RenderableType:
     facts = {
         "leader": f"{now.leader}" + (f" (standby: {standbys})" if standbys else ""),
         "policy": now.policy,
-        "network": f"{now.switches} switches, {now.links} links, {now.hosts} hosts",
+        "network": ", ".join(
+            map(counted, (now.switches, now.links, now.hosts), ("switch", "link", "host"))
+        ),
         "busiest link": busiest,
     }
     if "power_w" in now.figures:
@@ -163,10 +165,11 @@ def event(happened: Event) -> str:
 def outcome(result: Outcome, done: str) -> RenderableType:
     """What a change did, or in a dry run would do."""
     moves = "moved" if result.applied else "would move"
+    routes, flows = counted(result.moved_routes, "route"), counted(result.moved_flows, "flow")
     parts: list[RenderableType] = [
         _line(done if result.applied else "Dry run: nothing was changed.", "bold"),
         _line(
-            f"This {moves} {result.moved_routes} routes and {result.moved_flows} flows. Highest "
+            f"This {moves} {routes} and {flows}. Highest "
             f"utilization: {result.utilization_before:.0%} before, "
             f"{result.utilization_after:.0%} after."
         ),

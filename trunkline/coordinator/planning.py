@@ -18,6 +18,7 @@ from trunkline.coordinator.workers import Job, Solution, Workers
 from trunkline.model.config import NetworkConfig
 from trunkline.model.errors import TrunklineError
 from trunkline.model.plan import Plan
+from trunkline.model.text import counted
 from trunkline.runtime.tasks import until, wait_for
 
 #: News comes in bursts, such as both ends of a link. One plan should answer a whole burst.
@@ -198,13 +199,14 @@ class Planning:
             structural or outcome.moved_flows or outcome.moved_routes or old.asleep != new.asleep
         ):
             return
-        moved = f"moved {outcome.moved_flows} flows and {outcome.moved_routes} routes"
+        flows, routes = counted(outcome.moved_flows, "flow"), counted(outcome.moved_routes, "route")
+        moved = f"moved {flows} and {routes}"
         if outcome.moves:
             move = outcome.moves[0]
             before, after = (" + ".join(paths) or "nowhere" for paths in (move.before, move.after))
             moved += f" (the largest: {move.what} from {before} to {after})"
         if old.asleep != new.asleep:
-            moved += f", {len(new.asleep) // 2} links asleep"
+            moved += f", {counted(len(new.asleep) // 2, 'link')} asleep"
         history.add(
             "plan",
             f"new plan ({trigger}): utilization {outcome.utilization_before:.0%} to "

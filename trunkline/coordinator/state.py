@@ -71,7 +71,7 @@ class State:
         """Ask for a new plan."""
         self.revision += 1
         if trigger not in self.triggers:
-            self.triggers.append(trigger if len(self.triggers) < _MAX_TRIGGERS else "more")
+            self.triggers.append(trigger if len(self.triggers) < _MAX_TRIGGERS else "and more")
             del self.triggers[_MAX_TRIGGERS + 1 :]
         self.replan.set()
 

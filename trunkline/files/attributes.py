@@ -15,9 +15,9 @@ from typing import TypeVar
 from trunkline.files import units
 from trunkline.files.graph import Element, Graph
 from trunkline.files.names import SwitchNames, unique_names
-from trunkline.files.wording import counted, quoted
+from trunkline.files.wording import quoted
 from trunkline.model.errors import InputError
-from trunkline.model.text import format_rate, printable
+from trunkline.model.text import counted, format_rate, printable
 from trunkline.model.topology import DEFAULT_POWER_STEPS_W, Link, Network, Port, Switch
 from trunkline.model.traffic import Demand
 

@@ -168,8 +168,14 @@ def _check_addresses(file: schema.ConfigFile) -> None:
 
     bound: dict[tuple[str, int], dict[str, str]] = {}
     for place, title, address, home in _addresses(file):
-        exposed = place[-1] != "metrics" and not is_loopback(address.host)
-        if exposed and file.tls is None and not file.allow_plaintext:
+        exposed = not is_loopback(address.host) and not file.allow_plaintext
+        if exposed and place[-1] == "metrics":
+            raise _Fault(
+                f"{title} is on {address}, which is not loopback, and metrics are always plain "
+                "text; use loopback, or set allow_plaintext: true on a network that you trust",
+                *place,
+            )
+        if exposed and file.tls is None:
             raise _Fault(
                 f"{title} is on {address}, which is not loopback, in plain text; "
                 "set tls: {dir: ...}, or allow_plaintext: true on a network that you trust",

@@ -12,8 +12,9 @@ from pathlib import Path
 from trunkline.files.decoding import MIB, Guess, TextFile, read_text
 from trunkline.files.names import SwitchNames
 from trunkline.files.units import MAX_RATE_BPS, parse_rate
-from trunkline.files.wording import counted, listed, quoted
+from trunkline.files.wording import listed, quoted
 from trunkline.model.errors import InputError
+from trunkline.model.text import counted
 from trunkline.model.traffic import Demand
 
 MAX_DEMANDS_BYTES = 64 * MIB

@@ -34,9 +34,3 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     if nearest:
         return f"did you mean {quoted(by_folded[nearest[0]])}?"
     return f"use one of {listed(by_folded.values())}"
-
-
-def counted(count: int, noun: str) -> str:
-    """A number and its noun: ``1 link``, ``2 switches``."""
-    plural = "es" if noun.endswith("ch") else "s"
-    return f"{count:,} {noun}{'' if count == 1 else plural}"

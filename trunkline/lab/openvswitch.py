@@ -91,4 +91,10 @@ def _daemon(directory: Path, program: str, *args: object) -> subprocess.Popen[by
     # The switches stand in for hardware, which does not wait while a solver has the processor.
     argv = ["nice", "-n", "-10", program, *map(str, args), "--pidfile", "-vsyslog:off"]
     with (directory / f"{program}.log").open("ab") as log:
-        return subprocess.Popen(argv, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        daemon = subprocess.Popen(
+            argv, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+        )
+    # Most kernels share the processor among sessions first, and apply niceness only within one.
+    with suppress(OSError):
+        Path(f"/proc/{daemon.pid}/autogroup").write_text("-10")
+    return daemon

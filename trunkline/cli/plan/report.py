@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 from trunkline.cli.output import bar, console, say, table
 from trunkline.cli.plan.scenario import Scenario
 from trunkline.cli.plan.study import Outcome, Study, routes_of
-from trunkline.files.wording import counted, listed
-from trunkline.model.text import format_rate, printable
+from trunkline.files.wording import listed
+from trunkline.model.text import counted, format_rate, printable
 from trunkline.model.traffic import BEST_EFFORT, Demand
 
 _FULLEST_SHOWN = 10

@@ -15,10 +15,11 @@ from trunkline.files.gravity import gravity_demands
 from trunkline.files.names import SwitchNames
 from trunkline.files.node_link import to_node_link
 from trunkline.files.units import parse_number
-from trunkline.files.wording import counted, quoted
+from trunkline.files.wording import quoted
 from trunkline.model.errors import InputError
 from trunkline.model.intent import PolicyChoice
 from trunkline.model.plan import Plan, Situation
+from trunkline.model.text import counted
 from trunkline.model.topology import Network, Port
 from trunkline.model.traffic import Demand
 from trunkline.policies.evaluate import max_utilization
