@@ -131,6 +131,8 @@ def run(arguments: argparse.Namespace) -> bool:
             if above in spreads and below in spreads:
                 ratio = spreads[above] / spreads[below]
                 report.figure(f"{above} / {below}", ratio, at_least=at_least, at_most=at_most)
+            elif at_least or at_most:
+                print(f"  {above} / {below} is not judged, for that takes both contenders")
     return report.holds
 
 
