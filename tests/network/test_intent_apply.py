@@ -8,6 +8,7 @@ import yaml
 
 from tests.network.observe import masters, pinging
 from tests.network.operating import rule_ages_s, run, untouched
+from tests.waiting import eventually
 from trunkline.dataplane.pipeline import Table
 from trunkline.lab import Lab
 from trunkline.lab.blueprint import Blueprint
@@ -38,6 +39,7 @@ def lab():
 
 def settle_on_what_is_listed(lab):
     """Wait until the hosts' rules are in, and no label of the first plans lingers."""
+    eventually(lambda: sum(bool(host.addresses) for host in lab.client.hosts()) == 2, "h1 and h2")
     # A change with a drain in it returns only when no old label is left.
     run(lab, "drain switch 1")
     run(lab, "undrain switch 1")
