@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from trunkline.controller.compiler.sections import SwitchInputs, compile_switch
-from trunkline.coordinator.labelling import label_plan
-from trunkline.coordinator.rollout import Rollout
-from trunkline.coordinator.stepping import LINGER_S, Conditions
+from trunkline.coordinator.routing.labelling import label_plan
+from trunkline.coordinator.routing.rollout import Rollout
+from trunkline.coordinator.routing.stepping import LINGER_S, Conditions
 from trunkline.coordinator.view import GlobalView, wire
 from trunkline.dataplane import headers
 from trunkline.dataplane.fabric import Fabric

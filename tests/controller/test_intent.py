@@ -238,6 +238,21 @@ def test_diffserv_gives_each_code_point_its_class_and_queue(dscp, number):
         assert CLASS.read(output.packet["metadata"]) == output.packet.get("queue", 0) == number
 
 
+def test_a_class_keeps_its_queue_at_every_switch_of_its_path():
+    web = TrafficClass("web", (HeaderMatch(protocol=TCP, dst_port=80),), 5, remark_dscp=9, queue=7)
+    net = Simulation(networks.multitrunk(1), intent=Intent(classes=(*DIFFSERV, web)))
+
+    def queues(sent):
+        (journey,) = net.fabric().send(*sent)
+        return [
+            out.packet.get("queue") for visit in journey.visits for out in visit.passage.outputs
+        ]
+
+    assert queues(net.unicast("h1", "h2", UDP, ip_dscp=46)) == [1] * 4
+    assert queues(net.unicast("h1", "h2", ipv6=True)) == [7] * 4
+    assert queues(net.unicast("h1", "h2", UDP)) == [None] * 4
+
+
 def test_the_higher_of_two_classes_remarks_a_packet_and_other_packets_stay_as_they_are():
     web = TrafficClass("web", (HeaderMatch(protocol=TCP, dst_port=80),), 5, remark_dscp=0)
     first = TrafficClass("first", (HeaderMatch(src_mac=H1.mac),), 1, remark_dscp=10)

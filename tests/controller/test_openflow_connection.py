@@ -30,7 +30,7 @@ from trunkline.controller.openflow.messages import (
     read_meter_drops,
 )
 from trunkline.model.tables import Action, Bucket, Field, Group, GroupKind, Meter, Rule, Verb
-from trunkline.runtime.tasks import run_together
+from trunkline.runtime.tasks import run_together, until
 
 OUT = (Action(Verb.OUTPUT, 1),)
 RULE = Rule(0, 1, (Field("in_port", 1),), actions=OUT)
@@ -176,7 +176,8 @@ def test_a_switch_of_another_version_is_told_so_in_its_own_version():
         reader.feed_data(message(ofp.OFPT_HELLO, version=1))
         with pytest.raises(BadSwitchError, match=r"OpenFlow 1\.0"):
             await Connection(reader, writer).greet()
-        return writer.write.call_args.args[0]
+        sent = b"".join(call.args[0] for call in writer.write.call_args_list)
+        return sent[int.from_bytes(sent[2:4]) :]  # What follows our hello.
 
     assert asyncio.run(greet())[:2] == bytes([1, ofp.OFPT_ERROR])
 
@@ -243,7 +244,7 @@ def test_a_stall_of_our_own_is_not_blamed_on_the_switch(monkeypatch):
         monkeypatch.setattr(connection_module, "ANSWER_TIMEOUT_S", 0.2)
         send, wire.channel.send = wire.channel.send, Mock()
         asking = asyncio.create_task(wire.connection.echo())
-        await asyncio.sleep(0)
+        await until(lambda: wire.channel.send.called, 5)
         time.sleep(0.3)  # noqa: ASYNC251
         # The answer is read only after the timers that have run out meanwhile.
         asyncio.get_running_loop().call_later(0, send, *wire.channel.send.call_args.args)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from tests.simulation import Simulation
 from tests.strategies import blueprints
-from trunkline.coordinator import labelling
-from trunkline.coordinator.detours import Detours
+from trunkline.coordinator.routing import labelling
+from trunkline.coordinator.routing.detours import Detours
 from trunkline.lab import networks
 from trunkline.model.errors import TrunklineError
 

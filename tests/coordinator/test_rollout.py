@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from tests.simulation import Simulation
 from tests.strategies import blueprints
-from trunkline.coordinator import stepping
-from trunkline.coordinator.encoding import StepEncoder
-from trunkline.coordinator.rollout import Rollout
-from trunkline.coordinator.stepping import LINGER_S
+from trunkline.coordinator.routing import stepping
+from trunkline.coordinator.routing.encoding import StepEncoder
+from trunkline.coordinator.routing.rollout import Rollout
+from trunkline.coordinator.routing.stepping import LINGER_S
 from trunkline.lab import networks
 from trunkline.lab.blueprint import Blueprint
 from trunkline.model.forwarding import PlanChange, SwitchPlan, follow

@@ -16,9 +16,9 @@ from grpc import RpcError
 from tests.fixtures import format_1
 from tests.security.plane import write_config
 from tests.waiting import eventually
-from trunkline.coordinator.etcd import Etcd, EtcdUnavailableError
 from trunkline.coordinator.process import run_coordinator
-from trunkline.coordinator.store import (
+from trunkline.coordinator.storage.etcd import Etcd, EtcdUnavailableError
+from trunkline.coordinator.storage.store import (
     ELECTION,
     FORMAT_KEY,
     LEADER,

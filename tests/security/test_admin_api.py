@@ -14,7 +14,7 @@ from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 from tests.cli.in_process import trunkline
 from tests.security.plane import certified_config, command, expired, foreign, write_config
 from trunkline.client import Client
-from trunkline.coordinator.permissions import roles_for
+from trunkline.coordinator.admin.permissions import roles_for
 from trunkline.model.config import Address
 from trunkline.model.errors import TrunklineError
 from trunkline.rpc.channels import COORDINATOR_HOST, open_blocking_channel, open_server

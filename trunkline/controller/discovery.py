@@ -10,6 +10,7 @@ answers. A stalled process or a lost control connection therefore never fails a 
 
 from __future__ import annotations
 
+import math
 import secrets
 from collections import deque
 
@@ -30,6 +31,7 @@ FLAP_WINDOW_S = 30.0
 FIRST_HOLD_S, LONGEST_HOLD_S = 0.5, 16.0
 
 _PINGS_PER_GREETING = 4
+_EARLY_S = 0.01
 _DELAY_SAMPLES, _LOSS_SAMPLES = 6, 40
 # Stamps count from a random origin, so that one from another process is never fresh.
 _ORIGIN_US = secrets.randbits(62)
@@ -60,6 +62,11 @@ class PortDiscovery:
         return min(self._round_trips_s, default=None)
 
     @property
+    def due_s(self) -> float:
+        """When there will next be something to send."""
+        return math.inf if self.locked or self.report.state is PortState.DOWN else self._due_s
+
+    @property
     def loss(self) -> float:
         """The share of recent pings that did not return."""
         return sum(self._missed) / _LOSS_SAMPLES
@@ -77,7 +84,7 @@ class PortDiscovery:
 
     def probes_due(self, now_s: float, interval_s: float) -> list[Probe]:
         """The probes to send in this round."""
-        if self.locked or self.report.state is PortState.DOWN or now_s < self._due_s:
+        if now_s < self.due_s - _EARLY_S:
             return []
         is_link = self.report.kind is PortKind.LINK
         if is_link and self.report.state is PortState.UP:
@@ -89,7 +96,10 @@ class PortDiscovery:
 
         probing = self.report.state is PortState.PROBING
         doubted = is_link and self.report.state is PortState.UP and self._unanswered > 0
-        self._due_s = now_s + (0 if probing or doubted else interval_s - HURRY_S / 2)
+        # A switch's ports keep one beat, so that one round serves them all. Switches differ in
+        # theirs, or they would measure each other's queues as delay.
+        past_beat_s = (now_s + HURRY_S - self.port.switch % 97 * interval_s / 97) % interval_s
+        self._due_s = now_s + HURRY_S + (0 if probing or doubted else interval_s - past_beat_s)
         kinds = [ProbeKind.PING] if is_link else []
         if probing or self._rounds % _PINGS_PER_GREETING == 0:
             kinds.append(ProbeKind.GREETING)

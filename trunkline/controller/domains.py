@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Iterable
 from time import monotonic
 
@@ -27,6 +28,7 @@ class Domains:
         self.directory = Directory()
         self.probe_key = b""
         self.entries = 0
+        self.compiling = asyncio.Lock()
         self.terms: tuple[Term, ...] = ()
         self.switches: dict[int, MasteredSwitch] = {}
         #: Whether there is no coordinator to replan, so that repairs are up to us.

@@ -6,6 +6,7 @@ import asyncio
 import itertools
 import math
 import random
+from collections import Counter
 from time import monotonic
 
 from trunkline.controller import metrics, probes
@@ -24,6 +25,7 @@ from trunkline.runtime.tasks import run_together, wait_for
 #: The most that one controller reads back in routine audits.
 AUDITED_ENTRIES_PER_S = 2000
 _COUNT_DROPS_S = 2.0
+_LONGEST_NAP_S = 1.0
 
 
 class Driver:
@@ -128,22 +130,26 @@ class Driver:
                 # A segment's member is never forgotten, or its port would get others' floods.
                 members = Membership(network.intent.segments).macs
                 switch.learner.age(rules, network.timers.host_idle_s, members, monotonic())
-            switch.stale.clear()
-            plan, ports = switch.plan, set(switch.ports)
-            switch.compile()
-            stages = switch.reconciler.stages(monotonic())
+            async with self._around.compiling:
+                await asyncio.sleep(0)
+                switch.stale.clear()
+                plan, ports = switch.plan, set(switch.ports)
+                switch.compile()
+                stages = switch.reconciler.stages(monotonic())
             try:
                 refused = await self._connection.write(stages)
             except BaseException:
                 switch.reconciler.interrupt(stages)
                 raise
             switch.reconciler.confirm(stages, refused)
-            for write in (write for stage in stages for write in stage):
-                metrics.WRITES.labels(write.command.name.lower()).inc()
+            for command, count in Counter(w.command for stage in stages for w in stage).items():
+                metrics.WRITES.labels(command.name.lower()).inc(count)
             metrics.REFUSALS.inc(len(refused))
 
             await self._set_power(plan)
-            self._admitted = ports
+            if self._admitted != ports:
+                self._admitted = ports
+                switch.stirred.set()
             was_connected = switch.report.connected
             switch.confirm(plan)
             if not was_connected:
@@ -151,13 +157,18 @@ class Driver:
 
     async def _probe(self) -> None:
         switch, connection = self._switch, self._connection
-        told = switch.tracker.flows
+        told, told_s = switch.tracker.flows, 0.0
         while True:
-            await asyncio.sleep(HURRY_S)
+            due_s = [port.due_s for n, port in switch.ports.items() if n in self._admitted]
+            due_s.append(monotonic() + (HURRY_S if switch.learner.waiting else _LONGEST_NAP_S))
+            if switch.tracker.flows is not told:
+                due_s.append(told_s + HURRY_S)
+            await wait_for(switch.stirred, min(due_s) - monotonic())
+            switch.stirred.clear()
             connection.check_mastership()
             now_s = monotonic()
-            if switch.tracker.flows is not told:
-                told = switch.tracker.flows
+            if switch.tracker.flows is not told and now_s >= told_s + HURRY_S:
+                told, told_s = switch.tracker.flows, now_s
                 self._around.outbox.load(switch.dpid, switch.load(now_s), urgent=True)
             switch.learner.expire_addresses(now_s)
 

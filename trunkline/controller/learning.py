@@ -36,6 +36,11 @@ class Learner:
         self._claimed_s: dict[str, float] = {}
         self._activity: dict[str, tuple[int | None, float]] = {}
 
+    @property
+    def waiting(self) -> bool:
+        """Whether ``expire_addresses`` has anything to look at."""
+        return bool(self._asked_s or self._claimed_s)
+
     def sight(self, number: int, sighting: Sighting, limits: Limits, now_s: float) -> bool:
         """Take in a frame from an edge port. Returns False if the port has too many hosts."""
         port = Port(self._dpid, number)

@@ -43,6 +43,8 @@ class Surroundings(Protocol):
     probe_key: bytes
     #: How many entries all of them hold.
     entries: int
+    #: Switches compile in turns, so that a heartbeat waits for one of them and not for all.
+    compiling: asyncio.Lock
 
     def found(self, host: Host) -> None:
         """A host is new, or has changed."""
@@ -55,7 +57,11 @@ class Surroundings(Protocol):
 
 
 class MasteredSwitch:
-    """One switch. ``stale`` is set whenever its tables may need to change."""
+    """One switch.
+
+    ``stale`` is set whenever its tables may need to change, and ``stirred`` whenever a port, a
+    question or a flow may need attention sooner than was thought.
+    """
 
     def __init__(self, known: SwitchReport, epoch: int, around: Surroundings) -> None:
         self.dpid = known.dpid
@@ -69,7 +75,7 @@ class MasteredSwitch:
         self.given = self.plan = SwitchPlan()
         self.dead: frozenset[int] = frozenset()
         self.changed_macs: set[str] = set()
-        self.stale = asyncio.Event()
+        self.stale, self.stirred = asyncio.Event(), asyncio.Event()
         self.reconciler = Reconciler()
         self.learner = Learner(self.dpid, around.directory, around.found, around.lost)
         self.tracker = FlowTracker()
@@ -124,6 +130,7 @@ class MasteredSwitch:
                     self._learn(number, sighting, now_s)
         self.around.links_changed()
         self.stale.set()
+        self.stirred.set()
 
     def receive(self, packet: PacketIn, now_s: float) -> bytes | None:
         """Take in a probe or a copy. Returns a frame to send back out of the same port."""
@@ -136,6 +143,8 @@ class MasteredSwitch:
             return self._hear_probe(port, packet.frame, now_s)
         if (sighting := frames.read(frames.untagged(packet.frame))) is None:
             return None
+        if not self.learner.waiting:
+            self.stirred.set()
         if packet.metadata and port.report.kind is PortKind.LINK:
             self.learner.overhear(sighting, now_s)
         elif is_open_edge(port.report):
@@ -240,6 +249,7 @@ class MasteredSwitch:
             metrics.LIMITED.labels("flows").inc()
         elif self.tracker.flows is not before:
             self.stale.set()
+            self.stirred.set()
 
 
 def _may_have_hosts(port: PortReport) -> bool:

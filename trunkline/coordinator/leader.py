@@ -10,10 +10,10 @@ from dataclasses import replace
 
 from trunkline.coordinator.domains import Domains
 from trunkline.coordinator.planning import Planning
+from trunkline.coordinator.routing.workers import Workers
 from trunkline.coordinator.settings import applied
 from trunkline.coordinator.state import State
-from trunkline.coordinator.store import Identity, Settings, Store, Stored, encode
-from trunkline.coordinator.workers import Workers
+from trunkline.coordinator.storage.store import Identity, Settings, Store, Stored, encode
 from trunkline.model.config import Config, NetworkConfig
 from trunkline.model.errors import InputError
 from trunkline.model.intent import Intent

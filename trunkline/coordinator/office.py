@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from trunkline.coordinator import showing
-from trunkline.coordinator.election import Election
-from trunkline.coordinator.etcd import Etcd
 from trunkline.coordinator.leader import Leader
-from trunkline.coordinator.store import Store
-from trunkline.coordinator.workers import Workers
+from trunkline.coordinator.routing.workers import Workers
+from trunkline.coordinator.storage.election import Election
+from trunkline.coordinator.storage.etcd import Etcd
+from trunkline.coordinator.storage.store import Store
 from trunkline.model.config import Address, Config
 from trunkline.model.views import Status
 

@@ -9,12 +9,12 @@ from time import monotonic
 
 from trunkline.coordinator import metrics
 from trunkline.coordinator.domains import Domains
-from trunkline.coordinator.encoding import StepEncoder
-from trunkline.coordinator.goal import Goal
 from trunkline.coordinator.mastership import GRACE_S
+from trunkline.coordinator.routing.encoding import StepEncoder
+from trunkline.coordinator.routing.goal import Goal
+from trunkline.coordinator.routing.stepping import Conditions, Step
+from trunkline.coordinator.routing.workers import Job, Solution, Workers
 from trunkline.coordinator.state import State
-from trunkline.coordinator.stepping import Conditions, Step
-from trunkline.coordinator.workers import Job, Solution, Workers
 from trunkline.model.config import NetworkConfig
 from trunkline.model.errors import TrunklineError
 from trunkline.model.plan import Plan

@@ -10,14 +10,14 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from trunkline.coordinator.admin import AdminService
-from trunkline.coordinator.etcd import Etcd
+from trunkline.coordinator.admin.permissions import Permissions
+from trunkline.coordinator.admin.service import AdminService
 from trunkline.coordinator.monitoring import serve_monitoring
 from trunkline.coordinator.office import Office
-from trunkline.coordinator.permissions import Permissions
-from trunkline.coordinator.private_etcd import PrivateEtcd
+from trunkline.coordinator.routing.workers import Workers
 from trunkline.coordinator.sessions import ControlService
-from trunkline.coordinator.workers import Workers
+from trunkline.coordinator.storage.etcd import Etcd
+from trunkline.coordinator.storage.private_etcd import PrivateEtcd
 from trunkline.model.config import Config
 from trunkline.model.errors import TrunklineError
 from trunkline.rpc.channels import open_server

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import grpc
 
-from trunkline.coordinator.permissions import caller
+from trunkline.coordinator.admin.permissions import caller
 from trunkline.model.control import HEARTBEAT_S, Directive, Hello, Report
 from trunkline.model.errors import InputError
 from trunkline.rpc.convert import from_proto, to_proto

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from trunkline.coordinator.access_edits import Versions, aligned
-from trunkline.coordinator.store import Settings
+from trunkline.coordinator.storage.store import Settings
 from trunkline.files.intent_checks import check_intent
 from trunkline.files.network_checks import check_network
 from trunkline.files.wording import listed

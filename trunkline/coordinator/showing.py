@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from time import monotonic
 
-from trunkline.coordinator.election import Election
 from trunkline.coordinator.leader import Leader
 from trunkline.coordinator.settings import policy_of
+from trunkline.coordinator.storage.election import Election
 from trunkline.model.config import SwitchSettings
 from trunkline.model.control import PortKind, SwitchLoad, SwitchReport
 from trunkline.model.intent import Membership

@@ -8,10 +8,10 @@ from dataclasses import replace
 from time import monotonic
 
 from trunkline.coordinator.history import History
-from trunkline.coordinator.recorder import Recorder
-from trunkline.coordinator.rollout import Rollout
+from trunkline.coordinator.routing.rollout import Rollout
 from trunkline.coordinator.settings import in_force
-from trunkline.coordinator.store import Identity, Settings, Store, Stored
+from trunkline.coordinator.storage.recorder import Recorder
+from trunkline.coordinator.storage.store import Identity, Settings, Store, Stored
 from trunkline.coordinator.view import GlobalView, Wiring, pinned_hosts, wire
 from trunkline.model.config import NetworkConfig
 from trunkline.model.control import Directive, SwitchLoad, SwitchReport

@@ -1,12 +1,12 @@
-"""The section that enforces intent at an ingress: access rules, segments and classes."""
+"""The sections that enforce intent: access rules, segments and classes."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from trunkline.controller.compiler.actions import onward, set_field
-from trunkline.dataplane.headers import expand, mac_number, match
+from trunkline.dataplane.headers import TAGGED, expand, mac_number, match
 from trunkline.dataplane.pipeline import (
     CLASS,
     DST_SEGMENT,
@@ -40,6 +40,23 @@ def intent_entries(dpid: int, intent: Intent, metered: bool) -> Iterator[Entry]:
     numbers = class_numbers(intent)
     for traffic_class in intent.classes:
         yield from _class(dpid, traffic_class, numbers[traffic_class.name], metered)
+
+
+def queue_rules(links: Iterable[int], intent: Intent) -> Iterator[Rule]:
+    """Queue what arrives over these links by its code point, as its ingress has left that."""
+    queues: dict[int, int] = {}
+    for each in sorted(intent.classes, key=lambda each: each.priority):
+        if each.queue is not None:
+            marks = [m.dscp for m in each.matches if m == HeaderMatch(dscp=m.dscp)]
+            for dscp in marks if each.remark_dscp is None else [each.remark_dscp]:
+                if dscp is not None:
+                    queues[dscp] = each.queue
+    for number in links:
+        labelled = match(in_port=number, vlan_vid=(TAGGED, TAGGED))
+        for dscp, queue in queues.items():
+            for marked in expand(HeaderMatch(dscp=dscp)):
+                wanted, enqueue = tuple(sorted(labelled + marked)), Action(Verb.SET_QUEUE, queue)
+                yield Rule(Table.PORT, 15, wanted, actions=(enqueue,), goto=Table.LABEL)
 
 
 def _applies(wanted: HeaderMatch, dpid: int) -> bool:

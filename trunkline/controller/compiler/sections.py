@@ -10,7 +10,7 @@ from typing import Any
 from trunkline.controller.compiler import ingress, ports
 from trunkline.controller.compiler.hosts import host_rules
 from trunkline.controller.compiler.ingress import TrackedFlow
-from trunkline.controller.compiler.intent import intent_entries
+from trunkline.controller.compiler.intent import intent_entries, queue_rules
 from trunkline.controller.compiler.labels import label_entries
 from trunkline.dataplane.pipeline import class_numbers
 from trunkline.model.config import Limits
@@ -102,6 +102,9 @@ def recompile(
         edge_only("edge", ports.edge_entries(new.dpid, copies_pps, new.metered))
         edge_only("intent", intent_entries(new.dpid, new.intent, new.metered))
         edge_only("unknown receiver", ports.unknown_receiver(bool(new.intent.segments)))
+    if settings or old.ports != new.ports:
+        links = (number for number, port in new.ports.items() if port.kind is PortKind.LINK)
+        sections["queues"] = tuple(queue_rules(links, new.intent))
     if replanned:
         edge_only("routes", ingress.route_entries(new.plan, classes))
     each(

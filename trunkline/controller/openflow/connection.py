@@ -108,6 +108,7 @@ class Connection:
         self._xids = (1 + count % 0xFFFF_FFFE for count in itertools.count())
         self._waiting: dict[int, _Request] = {}
         self._batch: dict[int, Refusal | None] = {}
+        self._unsent: list[bytes] = []
         self._deposed = False
         self._ended: ConnectionLostError | None = None
 
@@ -145,6 +146,8 @@ class Connection:
         """End the connection, and fail every request. Returns the first reason given."""
         if self._ended is None:
             self._ended = reason or ConnectionLostError("the connection was closed")
+            if not self._writer.transport.is_closing():
+                self._writer.write(b"".join(self._unsent))
             self._writer.transport.abort()
             for request in self._waiting.values():
                 if not request.answered.done():
@@ -291,6 +294,13 @@ class Connection:
             self.close(BadSwitchError(f"it has not answered for {ANSWER_TIMEOUT_S:.0f} s"))
 
     def _send(self, data: bytes) -> None:
+        """What is sent in one turn of the event loop leaves in one system call."""
+        if not self._unsent:
+            asyncio.get_running_loop().call_soon(self._flush)
+        self._unsent.append(data)
+
+    def _flush(self) -> None:
+        data, self._unsent = b"".join(self._unsent), []
         if self._writer.transport.is_closing():
             return
         if self._writer.transport.get_write_buffer_size() > _MAX_UNSENT_BYTES:

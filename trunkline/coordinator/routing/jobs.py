@@ -9,9 +9,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path as File
 
-from trunkline.coordinator.detours import Detours
-from trunkline.coordinator.labelling import label_plan
-from trunkline.coordinator.workers import LENGTH_BYTES, Job, Solution, framed
+from trunkline.coordinator.routing.detours import Detours
+from trunkline.coordinator.routing.labelling import label_plan
+from trunkline.coordinator.routing.workers import LENGTH_BYTES, Job, Solution, framed
 from trunkline.model.errors import TrunklineError
 from trunkline.model.intent import Intent, PolicyChoice
 from trunkline.model.plan import Pair, Plan, Situation

@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 
 import grpc
 
-from trunkline.coordinator import changes, settings, showing
+from trunkline.coordinator import settings, showing
+from trunkline.coordinator.admin import changes
 from trunkline.coordinator.leader import Leader
 from trunkline.coordinator.office import Office
-from trunkline.coordinator.store import NotLeaderError, Settings
+from trunkline.coordinator.storage.store import NotLeaderError, Settings
 from trunkline.model.config import NetworkConfig
 from trunkline.model.errors import InputError, TrunklineError
 from trunkline.model.intent import Intent

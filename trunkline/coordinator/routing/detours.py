@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from trunkline.coordinator.goal import Node, Way, name_of
+from trunkline.coordinator.routing.goal import Node, Way, name_of
 from trunkline.model.forwarding import ARRIVED, NO_SEGMENT, Purpose
 from trunkline.model.topology import Link, Network, Port
 

@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
-from trunkline.coordinator.goal import Goal, Node, Way
+from trunkline.coordinator.routing.goal import Goal, Node, Way
 from trunkline.model.forwarding import (
     ARRIVED,
     PLAN_LABELS,

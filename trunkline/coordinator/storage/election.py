@@ -9,8 +9,14 @@ from collections.abc import Callable, Coroutine
 from time import monotonic
 from typing import Any
 
-from trunkline.coordinator.etcd import QUICK_S, Etcd, EtcdUnavailableError
-from trunkline.coordinator.store import ELECTION, LEADER, NotLeaderError, check_format, open_term
+from trunkline.coordinator.storage.etcd import QUICK_S, Etcd, EtcdUnavailableError
+from trunkline.coordinator.storage.store import (
+    ELECTION,
+    LEADER,
+    NotLeaderError,
+    check_format,
+    open_term,
+)
 from trunkline.runtime.tasks import run_together
 
 log = logging.getLogger(__name__)

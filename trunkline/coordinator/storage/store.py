@@ -30,7 +30,7 @@ from typing import TypeVar
 from google.protobuf.message import DecodeError, Message
 
 from trunkline.coordinator import metrics
-from trunkline.coordinator.etcd import Etcd, EtcdUnavailableError, Record
+from trunkline.coordinator.storage.etcd import Etcd, EtcdUnavailableError, Record
 from trunkline.model.config import NetworkConfig
 from trunkline.model.control import Event, SwitchReport, Term
 from trunkline.model.errors import InputError, TrunklineError

@@ -7,10 +7,10 @@ from dataclasses import replace
 from itertools import pairwise
 
 from trunkline.coordinator.leader import Leader
-from trunkline.coordinator.rollout import LINGER_S
+from trunkline.coordinator.routing.stepping import LINGER_S
+from trunkline.coordinator.routing.workers import Solution
 from trunkline.coordinator.settings import describe, in_force, policy_of
-from trunkline.coordinator.store import Settings
-from trunkline.coordinator.workers import Solution
+from trunkline.coordinator.storage.store import Settings
 from trunkline.files.wording import listed
 from trunkline.model.config import NetworkConfig
 from trunkline.model.errors import InputError, TrunklineError

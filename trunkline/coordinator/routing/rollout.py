@@ -16,8 +16,8 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 
-from trunkline.coordinator.goal import Goal
-from trunkline.coordinator.stepping import Conditions, Progress, Standing, Stepper
+from trunkline.coordinator.routing.goal import Goal
+from trunkline.coordinator.routing.stepping import Conditions, Progress, Standing, Stepper
 from trunkline.model.forwarding import SwitchPlan
 
 

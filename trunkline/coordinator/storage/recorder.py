@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 
-from trunkline.coordinator.store import Store
+from trunkline.coordinator.storage.store import Store
 from trunkline.model.control import Event, SwitchReport
 from trunkline.model.topology import Host
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from trunkline.coordinator.goal import Goal
+from trunkline.coordinator.routing.goal import Goal
 from trunkline.model.errors import TrunklineError
 from trunkline.model.intent import PolicyChoice
 from trunkline.model.plan import Plan, Situation

@@ -8,8 +8,8 @@ from typing import TypeVar
 
 from networkx.utils import UnionFind
 
-from trunkline.coordinator.detours import Detours
-from trunkline.coordinator.goal import Goal, Node, Way, name_of
+from trunkline.coordinator.routing.detours import Detours
+from trunkline.coordinator.routing.goal import Goal, Node, Way, name_of
 from trunkline.model.errors import TrunklineError
 from trunkline.model.forwarding import (
     ARRIVED,

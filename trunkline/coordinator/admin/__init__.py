@@ -1,0 +1,1 @@
+"""The admin API: its service, who may call what, and the operations that change things."""

@@ -1,0 +1,1 @@
+"""What the coordinators keep in etcd, and how they elect a leader through it."""
