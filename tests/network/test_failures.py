@@ -1,9 +1,12 @@
 """Links and switches fail under traffic."""
 
+from functools import partial
+
 import pytest
 
-from tests.network.observe import broadcasts_arrive_once, busy_link, known, pinging
+from tests.network.observe import broadcasts_arrive_once, busy_link, known, pinging, settle
 from tests.waiting import eventually
+from trunkline.dataplane.trace import trace
 from trunkline.lab import Lab, networks
 from trunkline.lab.udp import UdpFlow
 
@@ -92,6 +95,7 @@ def test_a_switch_out_of_touch_stays_in_use_and_a_link_that_fails_meanwhile_is_n
 
 
 def test_routes_that_a_full_switch_refuses_are_not_used(lab):
+    settle(lab)
     link = carrying(lab, lab.blueprint.trunks)
     spare = [trunk for trunk in lab.blueprint.trunks if trunk != link]
     full = spare[0].b.switch
@@ -105,10 +109,8 @@ def test_routes_that_a_full_switch_refuses_are_not_used(lab):
     assert any(f"switch {full} is kept free of transit" in problem for problem in problems)
     messages = [event.message for event in lab.client.events()]
     assert any(f"switch {full} refuses entries" in m and "TABLE_FULL" in m for m in messages)
-    routes = lab.ofctl("dump-groups", 7)
-    selects = [line for line in routes.splitlines() if "type=select" in line]
-    assert selects
-    assert all(line.count("bucket=") == 2 for line in selects)
+    paths = trace(lab.client.inspect(), "10.0.0.1", "10.0.0.3").paths
+    assert [full in {hop.switch for hop in path.hops} for path in paths] == [False, False]
     assert lab.traffic.ping_all() == []
     lab.vsctl("clear", "bridge", f"s{full}", "flow_tables")
     lab.client.set_policy("shortest")
@@ -130,9 +132,11 @@ def test_with_bfd_a_silent_failure_costs_less_than_150_ms_of_pings():
     with Lab.start(networks.multitrunk(1, 2), policy="shortest", bfd=True) as lab:
         lab.wait_converged()
         assert lab.traffic.ping_all() == []
-        send = lambda: lab.traffic.ping("h1", "h2", 200, interval_s=0.002)  # noqa: E731
-        link = busy_link(lab, lab.blueprint.trunks, send)
+        known(lab, "h1", "h2")
+        lab.wait_converged()
         lab.control.kill(*lab.control.names())
+        send = partial(lab.traffic.ping, "h1", "h2", 200, interval_s=0.002)
+        link = busy_link(lab, lab.blueprint.trunks, send)
         # Unlike ping, this sender does not slow down for want of replies: 150 are 150 ms.
         run = lab.traffic.start_udp([UdpFlow("h1", "h2", 1000 * 8 * 100, frame_bytes=100)])
         with lab.traffic.start_ping("h1", "h2") as pinger:

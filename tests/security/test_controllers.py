@@ -1,6 +1,7 @@
 """A controller's certificate speaks only as that controller, and so only for its own domain."""
 
 import asyncio
+import threading
 from contextlib import asynccontextmanager
 
 import grpc
@@ -20,7 +21,7 @@ from trunkline.model.control import (
     Term,
 )
 from trunkline.model.topology import Host, Port
-from trunkline.rpc.channels import open_channel
+from trunkline.rpc.channels import open_blocking_channel, open_channel
 from trunkline.rpc.convert import from_proto, to_proto
 from trunkline.rpc.credentials import Credentials
 from trunkline.rpc.v1 import control_pb2, control_pb2_grpc
@@ -52,11 +53,17 @@ def west(admin):
 
 @pytest.mark.parametrize("certificate", ["east-1", "switch-1", "admin", "viewer", "root-1"])
 def test_a_false_hello_is_refused_and_leaves_the_real_controller_alone(config, admin, certificate):
-    async def pose():
-        async with session(config, certificate, Hello("west-1")) as (call, _):
-            return await call.code()
+    # The asyncio client reports a write that crosses the refusal as an internal error.
+    credentials, done = Credentials.load(config.tls_dir, certificate), threading.Event()
 
-    assert asyncio.run(pose()) is grpc.StatusCode.PERMISSION_DENIED
+    def reports():
+        yield to_proto(Report(Hello("west-1")), control_pb2.Report)
+        done.wait()
+
+    with open_blocking_channel(config.coordinators["root-1"].listen, credentials) as channel:
+        code = control_pb2_grpc.ControlStub(channel).Session(reports(), timeout=60).code()
+        done.set()
+    assert code is grpc.StatusCode.PERMISSION_DENIED
     assert west(admin).master == "west-1"
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from pathlib import Path
 
 from trunkline.lab import shaping
 from trunkline.lab.blueprint import Cable, interface_name
@@ -12,7 +11,7 @@ from trunkline.lab.commands import batch
 from trunkline.lab.relay import start_relay
 from trunkline.model.topology import Port
 
-_IFF_UP = 1
+_MTU, _LEAST_MTU = 1500, 68
 # Changing an interface takes a kernel lock that the switches need in order to see a cut.
 _FAILOVER_S = 0.05
 
@@ -27,8 +26,6 @@ class Cabling:
 
     def __init__(self, links: Sequence[Cable]) -> None:
         self._capacity_bps = {end: link.capacity_bps for link in links for end in link.ends}
-        #: The ends that lose their carrier when the other end goes down, as a tap's does not.
-        self._followers = {link.b for link in links if not link.delay_s}
         self._queue_s = 0.0
         self._cut: set[Port] = set()
         self._dropping: set[Port] = set()
@@ -50,18 +47,16 @@ class Cabling:
         """Have exactly these ports without carrier, and these drop what they send."""
         cutting, mending = set(cut) - self._cut, self._cut - set(cut)
         dropping = {*cut, *blackholed}
-        # Only setting an interface down loses frames and carrier in one instant, as a real cut
-        # does. A port that its controller has put to sleep must stay down afterwards.
-        enabled = [port for port in sorted(cutting - self._followers) if _is_enabled(port)]
-        if enabled:
-            batch("ip", _set(enabled, "down"))
+        # Frames stop at once, by their size, and the carrier goes in the same request. Setting an
+        # interface down or replacing its queue would leave tens of milliseconds between the two.
+        batch("ip", _set(cutting, f"mtu {_LEAST_MTU} mode dormant state dormant"))
+        if cutting:
             time.sleep(_FAILOVER_S)
-        batch("ip", _set(cutting, "mode dormant state dormant"))
         queues = [shaping.drop_everything(interface_name(p)) for p in dropping - self._dropping]
         for port in self._dropping - dropping:
             queues += list(self._shaping(port)) or [shaping.clear(interface_name(port))]
         batch("tc", queues)
-        batch("ip", [*_set(enabled, "up"), *_set(mending, "mode default state up")])
+        batch("ip", _set(mending, f"mtu {_MTU} mode default state up"))
         self._cut, self._dropping = set(cut), dropping
 
     def _shaping(self, port: Port) -> Iterator[str]:
@@ -71,8 +66,3 @@ class Cabling:
 
 def _set(ports: Iterable[Port], setting: str) -> list[str]:
     return [f"link set {interface_name(port)} {setting}" for port in ports]
-
-
-def _is_enabled(port: Port) -> bool:
-    flags = Path("/sys/class/net", interface_name(port), "flags").read_text()
-    return bool(int(flags, 16) & _IFF_UP)

@@ -30,6 +30,7 @@ from trunkline.lab.namespace import Namespace
 from trunkline.lab.traffic import Traffic
 from trunkline.model.config import Address
 from trunkline.model.errors import InputError, TrunklineError
+from trunkline.model.topology import Port
 from trunkline.model.views import Status
 
 if TYPE_CHECKING:
@@ -292,16 +293,27 @@ class Lab:
         blueprint, faults = self.blueprint, self.network.faults()
         if switches is None:
             switches = len(set(blueprint.switches) - faults.killed - faults.disconnected)
+        broken: set[Port] = set()
         if links is None:
-            links = sum(faults.condition(*link.ends) == "up" for link in blueprint.links)
+            faulty = [link for link in blueprint.links if faults.condition(*link.ends) != "up"]
+            links, broken = len(blueprint.links) - len(faulty), {min(link.ends) for link in faulty}
         deadline = time.monotonic() + timeout_s
         while True:
             try:
                 status = self.status()
+                # The count alone can be right by chance, when one link is late to come and
+                # another late to go.
+                if broken and status.converged:
+                    broken &= {k.a for k in self.client.topology().links if k.state == "up"}
+                    status = self.status()
             except TrunklineError as error:
                 seen = str(error)
             else:
-                if status.converged and (status.switches, status.links) == (switches, links):
+                if (
+                    status.converged
+                    and not broken
+                    and (status.switches, status.links) == (switches, links)
+                ):
                     return status
                 counts = (
                     f"{status.switches} of {switches} switches, {status.links} of {links} links"
