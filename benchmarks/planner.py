@@ -84,7 +84,7 @@ def _beside_the_lp(report: Report, situation: Situation) -> float:
     report.figure("policy, checked and completed", checked, "s")
     command = Spread.of(_command(situation.network)[0] for _ in range(3))
     report.figure("trunkline plan", command, "s")
-    report.figure("LP / trunkline plan", lp / command, "x")
+    report.figure("LP / trunkline plan", lp / command, "x", at_least=15)
 
     draw, network = random.Random(0), situation.network
     situation = replace(situation, previous=pickle.loads(pickle.dumps(plan)))

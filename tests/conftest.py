@@ -1,6 +1,7 @@
 """Settings for every test: when lab tests run, what a failure shows, and repeatable properties."""
 
 import os
+import signal
 
 import pytest
 from hypothesis import settings
@@ -16,6 +17,8 @@ _post_mortems: list[str] = []
 
 def pytest_configure():
     Lab.on_failure = lambda lab: _post_mortems.append(lab.diagnostics())
+    # A shell's background job ignores Ctrl-C, and the tests' children would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -141,18 +141,11 @@ class TestOnTheRing:
         assert run(lab, "verify", "--failures", 1).out.startswith("Verified")
 
 
-# A test run in the background would pass its deafness to Ctrl-C on to the command.
-INTERRUPTIBLE = (
-    "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
-    "from trunkline.cli.main import main; main()"
-)
-
-
 @contextmanager
 def watching(lab, output, *arguments):
     """Run a command until the block ends, and then press Ctrl-C. Yields a reader of its output."""
     with output.open("w") as out:
-        argv = [sys.executable, "-c", INTERRUPTIBLE, *arguments, "--config", lab.config_path]
+        argv = [sys.executable, "-m", "trunkline", *arguments, "--config", lab.config_path]
         process = subprocess.Popen(argv, stdout=out, stderr=subprocess.STDOUT)
 
     def printed():

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from trunkline.model.plan import Pair, Plan, Route, Situation
 from trunkline.model.topology import Network
-from trunkline.model.traffic import BEST_EFFORT, Demand, Flow
+from trunkline.model.traffic import BEST_EFFORT, Demand
 from trunkline.policies.drains import islands
 from trunkline.policies.evaluate import unplaced_bps
 from trunkline.policies.graph import Floats, Graph
@@ -25,7 +25,7 @@ def traffic_of(situation: Situation, classes: Collection[str]) -> Situation:
 
     demands = [d for d in situation.demands if d.src != d.dst and wanted(d.traffic_class)]
     if len({(d.src, d.dst) for d in demands if d.traffic_class == BEST_EFFORT}) < len(demands):
-        merged = unplaced_bps((Demand(d.src, d.dst, d.rate_bps) for d in demands), ())
+        merged = unplaced_bps([Demand(d.src, d.dst, d.rate_bps) for d in demands], ())
         demands = [Demand(pair.src, pair.dst, rate_bps) for pair, rate_bps in merged.items()]
     flows = tuple(
         replace(flow, traffic_class=BEST_EFFORT)
@@ -79,9 +79,3 @@ def view_of(traffic: Situation, graph: Graph, reserved_bps: Floats) -> Situation
     )
     demands = tuple(demand for demand in traffic.demands if routable(demand.src, demand.dst))
     return replace(traffic, network=network, demands=demands, flows=flows, previous=previous)
-
-
-def pairs_of(traffic: Iterable[Demand | Flow], network: Network) -> list[Pair]:
-    """The pairs of this traffic whose switches are in the network."""
-    known = network.switches
-    return [Pair(d.src, d.dst) for d in traffic if d.src in known and d.dst in known]

@@ -3,15 +3,27 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, repeat
+from operator import attrgetter, itemgetter
 
-from trunkline.model.plan import Pair, Plan, Situation
-from trunkline.model.topology import Path, Port
+import numpy as np
+
+from trunkline.model.plan import Pair, Plan, Route, Situation
+from trunkline.model.topology import Port
 from trunkline.model.traffic import Demand, Flow
 from trunkline.policies.drains import cut_off
 from trunkline.policies.graph import Floats, Graph
 
-__all__ = ["carried_bps", "cut_off", "link_loads", "max_utilization", "unplaced_bps"]
+__all__ = [
+    "carried_bps",
+    "cut_off",
+    "link_loads",
+    "max_utilization",
+    "pairs_of",
+    "routes_of",
+    "unplaced_bps",
+]
 
 
 def link_loads(situation: Situation, plan: Plan) -> dict[Port, float]:
@@ -35,28 +47,46 @@ def max_utilization(situation: Situation, plan: Plan) -> float:
 def carried_bps(graph: Graph, situation: Situation, plan: Plan) -> Floats:
     """The load that the situation's traffic puts on each link of ``graph``."""
     placed = [flow for flow in situation.flows if flow.key in plan.flows]
-    paths: list[Path] = [plan.flows[flow.key] for flow in placed]
-    rates_bps = [flow.rate_bps for flow in placed]
-    for name, pin in plan.pins.items():
-        paths.append(pin.path)
-        rates_bps.append(situation.pinned_bps.get(name, 0.0))
-    for pair, rate_bps in unplaced_bps(situation.demands, placed).items():
-        for path, share in plan.routes.get(pair) or plan.routes.get(Pair(pair.src, pair.dst), ()):
-            paths.append(path)
-            rates_bps.append(rate_bps * share)
+    rest_bps = unplaced_bps(situation.demands, placed)
+    choices = routes_of(plan, rest_bps)
+    routes = list(chain.from_iterable(choices))
+    paths = [
+        *(plan.flows[flow.key] for flow in placed),
+        *(pin.path for pin in plan.pins.values()),
+        *map(itemgetter(0), routes),
+    ]
+    whole_bps = np.repeat(list(rest_bps.values()), np.fromiter(map(len, choices), np.intp))
+    rates_bps = np.concatenate(
+        [
+            [flow.rate_bps for flow in placed],
+            [situation.pinned_bps.get(name, 0.0) for name in plan.pins],
+            whole_bps * list(map(itemgetter(1), routes)),
+        ]
+    )
     try:
         return graph.carry(paths, rates_bps)
     except KeyError:
         return graph.carry([path if graph.holds(path) else () for path in paths], rates_bps)
 
 
-def unplaced_bps(demands: Iterable[Demand], placed: Iterable[Flow]) -> dict[Pair, float]:
+def unplaced_bps(demands: Sequence[Demand], placed: Iterable[Flow]) -> dict[Pair, float]:
     """What is left of each pair's demand for its routes, once these flows are taken out."""
     rest: dict[Pair, float] = defaultdict(float)
-    for demand in demands:
-        rest[Pair(demand.src, demand.dst, demand.traffic_class)] += demand.rate_bps
+    for pair, demand in zip(pairs_of(demands), demands, strict=True):
+        rest[pair] += demand.rate_bps
     for flow in placed:
         pair = Pair(flow.src, flow.dst, flow.traffic_class)
         # Flows and demands are sampled apart, so the flows can add up to more.
         rest[pair] = max(0.0, rest[pair] - flow.rate_bps)
     return dict(rest)
+
+
+def pairs_of(traffic: Iterable[Demand | Flow]) -> Iterator[Pair]:
+    """The pair of each, made without the Python constructor that takes most of the time."""
+    return map(tuple.__new__, repeat(Pair), map(attrgetter(*Pair._fields), traffic))
+
+
+def routes_of(plan: Plan, pairs: Iterable[Pair]) -> list[tuple[Route, ...]]:
+    """The routes that each pair's traffic takes: those of its class, or else best effort's."""
+    find = plan.routes.get
+    return [find(pair) or find(Pair(pair.src, pair.dst), ()) for pair in pairs]

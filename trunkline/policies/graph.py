@@ -112,7 +112,7 @@ class Graph:
         links = map(self.index.__getitem__, chain.from_iterable(paths))
         return np.fromiter(links, np.intp, int(lengths.sum())), lengths
 
-    def carry(self, paths: Sequence[Path], rates_bps: Sequence[float]) -> Floats:
+    def carry(self, paths: Sequence[Path], rates_bps: Sequence[float] | Floats) -> Floats:
         """The load on each link when each path carries its rate."""
         links, lengths = self.flatten(paths)
         load_bps = np.bincount(links, np.repeat(rates_bps, lengths), len(self.links))

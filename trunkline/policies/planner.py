@@ -7,22 +7,23 @@ order of falling priority, on a network that shows what has been taken as ``Link
 from __future__ import annotations
 
 import gc
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import filterfalse
 
 import numpy as np
 
 from trunkline.model.intent import PolicyChoice, TrafficClass
 from trunkline.model.plan import Pair, Plan, Route, Situation
 from trunkline.model.topology import Path, Port
-from trunkline.model.traffic import BEST_EFFORT, FlowKey
+from trunkline.model.traffic import BEST_EFFORT, Demand, Flow, FlowKey
 from trunkline.policies.bounds import enforce_bound
-from trunkline.policies.class_view import as_class, pairs_of, previous_of, traffic_of, view_of
+from trunkline.policies.class_view import as_class, previous_of, traffic_of, view_of
 from trunkline.policies.delays import Delays
 from trunkline.policies.drains import usable
 from trunkline.policies.ecmp import equal_cost_routes
-from trunkline.policies.evaluate import carried_bps
+from trunkline.policies.evaluate import carried_bps, pairs_of
 from trunkline.policies.graph import Floats, Graph, edge_pairs
 from trunkline.policies.pins import resolve_pins
 from trunkline.policies.registry import Registry
@@ -171,7 +172,7 @@ class _Planning:
         graph = self._graph
         if not graph.no_transit:
             return {}
-        pairs = {*edge_pairs(graph.network), *pairs_of(traffic.demands, graph.network)}
+        pairs = {*edge_pairs(graph.network), *self._pairs_within(traffic.demands)}
         own = sorted(pair for pair in pairs if not graph.no_transit.isdisjoint(pair[:2]))
         return graph.routes(own) if self._sleeps_links else equal_cost_routes(graph, own)
 
@@ -216,12 +217,12 @@ class _Planning:
     ) -> Plan:
         """``plan`` with routes for just the pairs that need them, least-hop where it has none."""
         network = self._graph.network
-        pairs = dict.fromkeys(pairs_of((*traffic.demands, *traffic.flows), network))
+        pairs = self._pairs_within((*traffic.demands, *traffic.flows))
         if self._all_pairs and (traffic_class.name == BEST_EFFORT or _is_particular(traffic_class)):
-            pairs = dict.fromkeys(edge_pairs(network)) | pairs
+            pairs = list(dict.fromkeys(edge_pairs(network) + pairs))
         given = {**plan.routes, **fixed}
-        given.update(self._graph.routes(pair for pair in pairs if pair not in given))
-        routes = {pair: given[pair] for pair in pairs if pair in given}
+        given.update(self._graph.routes(filterfalse(given.__contains__, pairs)))
+        routes = {pair: found for pair in pairs if (found := given.get(pair))}
 
         notes = plan.notes
         if stranded := [d for d in traffic.demands if (d.src, d.dst, BEST_EFFORT) not in routes]:
@@ -233,6 +234,10 @@ class _Planning:
             others = f", nor for {len(stranded) - 1} more" if len(stranded) > 1 else ""
             notes += (f"there is no route for the demand from {src} to {dst}{others}",)
         return replace(plan, routes=routes, notes=notes)
+
+    def _pairs_within(self, traffic: Iterable[Demand | Flow]) -> list[Pair]:
+        known = self._graph.network.switches
+        return [pair for pair in pairs_of(traffic) if pair.src in known and pair.dst in known]
 
     def _keep_awake(self, plan: Plan) -> None:
         for routes in plan.routes.values():

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import reprlib
-from collections.abc import Mapping, Sequence
-from itertools import chain
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain, repeat
+from operator import eq, itemgetter
 from typing import TypeVar
 
 import numpy as np
@@ -36,16 +37,12 @@ def validated(situation: Situation, result: object) -> Plan:
             raise InvalidPlanError(f"{name} is {reprlib.repr(getattr(plan, name))}, not a dict")
     asleep = _asleep(network, plan.asleep)
 
-    owners: list[Pair | FlowKey] = []
-    ends: list[Pair] = []
-    paths: list[Path] = []
-    routes = {}
-    for pair, given in plan.routes.items():
-        routes[pair] = _routes(network, pair, given)
-        for route in routes[pair]:
-            owners.append(pair)
-            ends.append(pair)
-            paths.append(route.path)
+    routes = dict(plan.routes)
+    if not _all_plain(network, routes):
+        routes = {pair: _routes(network, pair, given) for pair, given in routes.items()}
+    ends = list(chain.from_iterable(map(repeat, routes, map(len, routes.values()))))
+    owners: list[Pair | FlowKey] = [*ends]
+    paths: list[Path] = list(map(itemgetter(0), chain.from_iterable(routes.values())))
     flows = {flow.key: flow for flow in situation.flows}
     for key, path in plan.flows.items():
         if _expect(key, FlowKey, "a key of flows") not in flows:
@@ -95,6 +92,27 @@ def _name(owner: Pair | FlowKey) -> str:
     return f"the path of {owner}"
 
 
+def _all_plain(network: Network, routes: Mapping[Pair, tuple[Route, ...]]) -> bool:
+    """Whether `_routes` would pass all these as they are; many times faster than asking it."""
+    if _types(routes) != {Pair} or _types(routes.values()) != {tuple} or not all(routes.values()):
+        return False
+    src, dst, classes = zip(*routes, strict=True)
+    if {*src, *dst}.difference(network.switches) or any(map(eq, src, dst)):
+        return False
+    if set(classes) != {BEST_EFFORT} or _types(chain.from_iterable(routes.values())) != {Route}:
+        return False
+    given = list(map(itemgetter(1), chain.from_iterable(routes.values())))
+    if _types(given) != {float} or not ((shares := np.array(given)) > 0).all():
+        return False
+    counts = np.fromiter(map(len, routes.values()), np.intp)
+    totals = np.add.reduceat(shares, np.cumsum(counts) - counts)
+    return bool((np.abs(totals - 1) <= _SHARE_TOLERANCE).all())
+
+
+def _types(values: Iterable[object]) -> set[type]:
+    return set(map(type, values))
+
+
 def _routes(network: Network, pair: Pair, given: object) -> tuple[Route, ...]:
     """A pair's routes, less those with no share. Their paths are checked later, all at once."""
     src, dst, traffic_class = _expect(pair, Pair, "a key of routes")
@@ -107,14 +125,12 @@ def _routes(network: Network, pair: Pair, given: object) -> tuple[Route, ...]:
     routes = []
     total = 0.0
     for route in given:
-        if type(route) is not Route or type(route.share) is not float:
-            path, share = _expect(route, Route, _name(pair))
-            route = Route(path, _number(share, f"the share of {_name(pair)}"))
-        if not route.share >= 0:
-            raise InvalidPlanError(f"the share of {_name(pair)} is {route.share}, not from 0 to 1")
-        if route.share:
-            routes.append(route)
-            total += route.share
+        path, written = _expect(route, Route, _name(pair))
+        if (share := _number(written, f"the share of {_name(pair)}")) < 0:
+            raise InvalidPlanError(f"the share of {_name(pair)} is {share}, not from 0 to 1")
+        if share:
+            routes.append(Route(path, share))
+            total += share
     if abs(total - 1) > _SHARE_TOLERANCE:
         raise InvalidPlanError(f"the shares from {src} to {dst} add up to {total:.7g}, not 1")
     return tuple(routes)
@@ -122,7 +138,7 @@ def _routes(network: Network, pair: Pair, given: object) -> tuple[Route, ...]:
 
 def _all_sound(awake: Graph, ends: Sequence[Pair], paths: Sequence[Path]) -> bool:
     """Whether `_check_path` would pass all these paths; many times faster than asking it."""
-    if set(map(type, paths)) != {tuple} or set(map(type, chain.from_iterable(paths))) != {Port}:
+    if _types(paths) != {tuple} or _types(chain.from_iterable(paths)) != {Port}:
         return False
     try:
         links, lengths = awake.flatten(paths)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -76,6 +77,8 @@ def plan(
     if live and capacity is not None:
         raise InputError("--capacity is for topology files; set live capacities under links")
 
+    # The matrices are too small to gain from threads, which would spin between calls.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from trunkline.cli.plan import choices, document, drawing, report, scenario
     from trunkline.cli.plan.failures import parse_failures
     from trunkline.cli.plan.progress import Progress
@@ -134,4 +137,6 @@ def _seldom_collecting() -> Iterator[None]:
     try:
         yield
     finally:
+        # Or the first collection would scan them all, only for the process to end.
+        gc.freeze()
         gc.set_threshold(*usual)

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 from trunkline.cli.plan.scenario import Scenario
-from trunkline.cli.plan.study import Outcome, Study, routes_of
+from trunkline.cli.plan.study import Outcome, Study
 from trunkline.model.topology import Path
 from trunkline.model.traffic import BEST_EFFORT, Demand
 
@@ -112,8 +112,8 @@ def _with_routes(
         yield f'\n"{key}": {json.dumps(value)},'
     yield '\n"routes": ['
     separator = "\n"
-    for demand in outcome.situation.demands:
-        if routes := routes_of(outcome.plan, demand):
+    for demand, routes in outcome.routed():
+        if routes:
             dst, kind = names[demand.dst], demand.traffic_class
             of_class = "" if kind == BEST_EFFORT else f', "class": {json.dumps(kind)}'
             paths = ", ".join([path_text(path, share, dst) for path, share in routes])

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 
 from trunkline.cli.output import bar, console, say, table
 from trunkline.cli.plan.scenario import Scenario
-from trunkline.cli.plan.study import Outcome, Study, routes_of
+from trunkline.cli.plan.study import Outcome, Study
 from trunkline.files.wording import listed
 from trunkline.model.text import counted, format_rate, printable
 from trunkline.model.traffic import BEST_EFFORT, Demand
@@ -173,12 +173,12 @@ def _show_routes(scenario: Scenario, study: Study) -> None:
     ends = {p: printable(scenario.link_ends(p)[0]) for p in study.outcome.situation.network.links}
     say()
     say(f"Routes of {study.choice.name}:")
-    for demand in study.outcome.situation.demands:
+    for demand, routes in study.outcome.routed():
         src, dst, kind = titles[demand.src], titles[demand.dst], demand.traffic_class
         of_class = "" if kind == BEST_EFFORT else f" ({printable(kind)})"
         lines = [f"{src} > {dst}{of_class}: {format_rate(demand.rate_bps)}\n"]
         lines += [
             f"  {share:6.1%}  {' > '.join(map(ends.__getitem__, path))} > {dst}\n"
-            for path, share in routes_of(study.outcome.plan, demand)
+            for path, share in routes
         ]
         sys.stdout.write("".join(lines))

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
+from operator import not_
 from typing import NamedTuple
 
 from trunkline.cli.plan.failures import Failure
@@ -12,18 +14,12 @@ from trunkline.cli.plan.progress import Progress
 from trunkline.cli.plan.scenario import Scenario
 from trunkline.model.errors import TrunklineError
 from trunkline.model.intent import PolicyChoice
-from trunkline.model.plan import Pair, Plan, Route, Situation
+from trunkline.model.plan import Plan, Route, Situation
 from trunkline.model.topology import Port
 from trunkline.model.traffic import Demand
-from trunkline.policies.evaluate import link_loads
+from trunkline.policies.evaluate import link_loads, pairs_of, routes_of
 from trunkline.policies.planner import make_plan
 from trunkline.policies.registry import Registry
-
-
-def routes_of(plan: Plan, demand: Demand) -> tuple[Route, ...]:
-    """The routes that a demand takes."""
-    own = plan.routes.get(Pair(demand.src, demand.dst, demand.traffic_class))
-    return own or plan.routes.get(Pair(demand.src, demand.dst), ())
 
 
 @dataclass(frozen=True)
@@ -48,6 +44,11 @@ class Outcome:
     def unrouted_bps(self) -> float:
         """The traffic that has no route."""
         return sum(demand.rate_bps for demand in self.unrouted)
+
+    def routed(self) -> Iterator[tuple[Demand, tuple[Route, ...]]]:
+        """Each demand, and the routes that it takes."""
+        demands = self.situation.demands
+        return zip(demands, routes_of(self.plan, pairs_of(demands)), strict=True)
 
     @property
     def asleep(self) -> list[Port]:
@@ -146,7 +147,7 @@ def _outcome(situation: Situation, choice: PolicyChoice, registry: Registry) -> 
     planning_s = time.perf_counter() - started
     links, loads_bps = situation.network.links, link_loads(situation, plan)
     crossing = [d for d in situation.demands if d.rate_bps > 0 and d.src != d.dst]
-    unrouted = tuple(demand for demand in crossing if not routes_of(plan, demand))
+    unrouted = tuple(compress(crossing, map(not_, routes_of(plan, pairs_of(crossing)))))
     carried_bps = (
         sum(demand.rate_bps for demand in crossing)
         - sum(demand.rate_bps for demand in unrouted)
