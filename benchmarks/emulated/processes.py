@@ -21,7 +21,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from trunkline.client import Client, NoLeaderError
 from trunkline.lab.blueprint import Blueprint
 from trunkline.model.errors import TrunklineError
-from trunkline.runtime.children import die_with_parent
+from trunkline.runtime.children import tethered
 
 COORDINATOR, ETCD = "root-1", "etcd"
 _T = TypeVar("_T")
@@ -68,12 +68,11 @@ class ControlProcesses:
         """Start a process that is not running."""
         with (self.folder / f"{name}.log").open("ab") as log:
             self._running[name] = subprocess.Popen(
-                self._command(name),
+                tethered(*self._command(name)),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
                 env={key: v for key, v in os.environ.items() if not key.startswith("ETCD_")},
-                preexec_fn=die_with_parent,
             )
 
     def kill(self, name: str) -> None:

@@ -6,13 +6,12 @@ import asyncio
 import logging
 import signal
 import sys
-from functools import partial
 from time import monotonic
 
 import typer
 
 from trunkline.model.config import Config
-from trunkline.runtime.children import die_with_parent, stop
+from trunkline.runtime.children import stop, tethered
 from trunkline.runtime.ports import check_free
 from trunkline.runtime.tasks import run_together
 
@@ -40,13 +39,13 @@ async def supervise(config: Config, log_format: str) -> None:
 
 
 async def _keep_running(name: str, *arguments: str) -> None:
+    command = sys.executable, "-P", "-m", "trunkline", *arguments, "--name", name
     first_s, pause_s = monotonic(), _FIRST_PAUSE_S
     while True:
         started_s = monotonic()
         child = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", "trunkline", *arguments, "--name", name),
+            *tethered(*command, ending=signal.SIGTERM),
             stdin=asyncio.subprocess.DEVNULL,
-            preexec_fn=partial(die_with_parent, signal.SIGTERM),
             # Ctrl-C reaches us alone, and we pass it on.
             start_new_session=True,
         )

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import ctypes
+import os
 import signal
+import sys
+from pathlib import Path
 
-_PR_SET_PDEATHSIG = 1
-_LIBC = ctypes.CDLL(None)
+_TETHER = Path(__file__).with_name("tether.py")
 
 
-def die_with_parent(number: signal.Signals = signal.SIGKILL) -> None:
-    """Have Linux send this process a signal when its parent ends, however that ends."""
-    _LIBC.prctl(_PR_SET_PDEATHSIG, int(number))
+def tethered(*command: object, ending: signal.Signals = signal.SIGKILL) -> list[str]:
+    """A command whose process gets this signal when we end, however we end.
+
+    A ``preexec_fn`` cannot do it. That takes a full fork, in which gRPC starts its threads again,
+    and they sometimes crash the child before it has become the program.
+    """
+    return list(map(str, (sys.executable, "-IS", _TETHER, os.getpid(), int(ending), *command)))
 
 
 async def stop(child: asyncio.subprocess.Process, patience_s: float) -> None:

@@ -18,7 +18,7 @@ from trunkline.model.errors import TrunklineError
 from trunkline.model.intent import PolicyChoice
 from trunkline.model.plan import Plan, Situation
 from trunkline.model.views import Outcome, PolicyView
-from trunkline.runtime.children import die_with_parent
+from trunkline.runtime.children import tethered
 
 #: One for the planning loop and one for the admin service, so that neither waits for the other.
 _MAX_WORKERS = 2
@@ -117,13 +117,11 @@ class Workers:
 
     async def _start(self) -> asyncio.subprocess.Process:
         return await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", f"{__package__}.jobs"),
-            *self._plugins,
+            *tethered(sys.executable, "-P", "-m", f"{__package__}.jobs", *self._plugins),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             # BLAS threads spin between calls, and would take the cores from the switches.
             env={"OPENBLAS_NUM_THREADS": "1", **os.environ},
-            preexec_fn=die_with_parent,
             start_new_session=True,
         )
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from trunkline.model.config import Address
 from trunkline.model.errors import TrunklineError
 from trunkline.rpc.credentials import Credentials
-from trunkline.runtime.children import die_with_parent, stop
+from trunkline.runtime.children import stop, tethered
 from trunkline.runtime.ports import free_port
 
 log = logging.getLogger(__name__)
@@ -92,7 +92,7 @@ class PrivateEtcd:
         client, log_path = f"{scheme}://{self.address}", self._folder / "etcd.log"
         with log_path.open("wb") as output:
             self._child = await asyncio.create_subprocess_exec(
-                *(program, "--name", "private", "--data-dir", self._folder / "data"),
+                *tethered(program, "--name", "private", "--data-dir", self._folder / "data"),
                 *("--listen-client-urls", client, "--advertise-client-urls", client),
                 *("--listen-peer-urls", f"{scheme}://127.0.0.1:0", *self._tls_flags()),
                 *("--initial-advertise-peer-urls", _PEER, "--initial-cluster", f"private={_PEER}"),
@@ -103,7 +103,6 @@ class PrivateEtcd:
                 stdout=output,
                 stderr=output,
                 env={k: v for k, v in os.environ.items() if not k.startswith("ETCD_")},
-                preexec_fn=die_with_parent,
                 # Ctrl-C is for the coordinator, which needs etcd until it has resigned.
                 start_new_session=True,
             )
