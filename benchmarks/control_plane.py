@@ -1,6 +1,8 @@
 """The real controllers, coordinator and etcd, with emulated switches and hosts.
 
-The emulator runs on the same processors, so each time includes its share.
+The emulator runs on the same processors, so each time includes its share. So do all the
+controllers, which would each have a machine: that is why they probe and measure less often than by
+default, alike at every size.
 """
 
 from __future__ import annotations
@@ -13,14 +15,17 @@ from dataclasses import dataclass
 
 from benchmarks.emulated.processes import COORDINATOR, ETCD
 from benchmarks.emulated.shape import EDGE_SHARE, Size
-from benchmarks.emulated.testbed import QUIET_S, Testbed
+from benchmarks.emulated.testbed import Testbed
 from benchmarks.figures import Report, Spread
+from benchmarks.live.options import count
+from trunkline.coordinator.routing.labelling import broadcast_tree
 from trunkline.dataplane.pipeline import Table
 from trunkline.model.config import Limits, Timers
+from trunkline.model.topology import Link, Network, Switch
 from trunkline.model.views import Status
 
 SIZES = (Size(100, 5, 1000), Size(1000, 20, 10_000))
-_REPEATS = 3
+_REPEATS, _TRUNKS = 3, 2
 #: One audit of every switch falls into this time.
 _IDLE_S = Timers().audit_interval_s
 _FLOWS_PER_EDGE = 200
@@ -29,7 +34,7 @@ _RULES_EVERYWHERE, _RULES_AT_HOME = 3, 2
 
 
 def add_arguments(parser: argparse._ArgumentGroup) -> None:
-    """The options. The soak follows them too, but for the sizes."""
+    """The options. The soak follows them too, but for the sizes and ``--slower``."""
     parser.add_argument(
         "--emulate",
         type=Size.parse,
@@ -45,6 +50,13 @@ def add_arguments(parser: argparse._ArgumentGroup) -> None:
         help="the share of switches that have hosts (default: %(default)s)",
     )
     parser.add_argument(
+        "--slower",
+        type=count,
+        default=4,
+        metavar="TIMES",
+        help="probe and measure this many times less often than by default (default: %(default)s)",
+    )
+    parser.add_argument(
         "--patience",
         type=float,
         default=600.0,
@@ -56,8 +68,14 @@ def add_arguments(parser: argparse._ArgumentGroup) -> None:
 def run(arguments: argparse.Namespace) -> bool:
     """Measure each size, and compare the last with the first."""
     report, results = Report(), []
+    timers = {
+        "probe_interval": f"{Timers().probe_interval_s * arguments.slower}s",
+        "stats_interval": f"{Timers().stats_interval_s * arguments.slower}s",
+    }
+    print(", ".join(f"{name} {value}" for name, value in timers.items()))
     for size in arguments.emulate or SIZES:
-        with Testbed.started(size, arguments.edge_share, arguments.patience, {}) as bed:
+        config = {"timers": timers}
+        with Testbed.started(size, arguments.edge_share, arguments.patience, config) as bed:
             report.heading(f"{size}\n{bed.describe()}")
             results.append(_Run(bed, report).measure(size))
     if len(results) > 1:
@@ -109,7 +127,7 @@ class _Run:
         self._compared[name] = spread.median
 
     @contextmanager
-    def _costing(self, *, quiet_s: float = QUIET_S) -> Iterator[_Cost]:
+    def _costing(self, *, quiet_s: float | None = None) -> Iterator[_Cost]:
         """The time of a block, and the writes up to the quiet that follows it."""
         bed, cost = self._bed, _Cost()
         switch_writes, etcd_writes = bed.fabric.writes(), bed.etcd_writes()
@@ -171,16 +189,23 @@ class _Run:
         self._events("one new host, to rules on every switch", costs, needed)
 
     def _link_events(self) -> None:
-        bed, downs, ups = self._bed, list[_Cost](), list[_Cost]()
-        # Another trunk each time, because one that fails again is held down.
-        for trunk in bed.network.trunks[::2][:_REPEATS]:
-            for costs, up in ((downs, False), (ups, True)):
-                with self._costing() as cost:
-                    bed.fabric.set_link(trunk, up=up)
-                    bed.converge(links_down=0 if up else 1)
-                costs.append(cost)
-        self._events("trunk down to plan confirmed", downs)
-        self._events("trunk up to plan confirmed", ups)
+        """A change to the broadcast tree concerns every switch, so its links are measured apart."""
+        bed = self._bed
+        network = Network.of(
+            (Switch(d, domain=name) for name, own in bed.network.domains.items() for d in own),
+            (Link(*ends, 1.0) for k in bed.network.links for ends in (k.ends, k.ends[::-1])),
+        )
+        tree = {end for link in broadcast_tree(network, ()) for end in (link.src, link.dst)}
+        for kind, in_tree in (("trunk", False), ("trunk of the broadcast tree", True)):
+            costs = []
+            # Another trunk each time, because one that fails again is held down.
+            for trunk in [k for k in bed.network.trunks if (k.a in tree) == in_tree][:_TRUNKS]:
+                for up in (False, True):
+                    with self._costing() as cost:
+                        bed.fabric.set_link(trunk, up=up)
+                        bed.converge(links_down=0 if up else 1)
+                    costs.append(cost)
+            self._events(f"{kind} down or up, to confirmed", costs)
 
     def _takeovers(self) -> None:
         costs = [
@@ -214,15 +239,24 @@ class _Run:
     def _flows(self) -> None:
         bed = self._bed
         # With few hosts, as many as keeps each port within its limits.
-        count = min(
+        flows = min(
             _FLOWS_PER_EDGE * len(bed.edges), len(bed.hosts) * Limits().flows_per_port // 64
         )
 
         def added() -> int:
             return sum(switch.tables.added[Table.FLOW] for switch in bed.edges)
 
-        goal, began_s = added() + count, time.monotonic()
-        bed.open_flows(count)
-        bed.wait(lambda: added() >= goal, f"{count:,} flows to get their rules")
-        rate = count / (time.monotonic() - began_s)
-        self._report.figure("new flows, to a rule at the ingress", rate, "a second")
+        first = seen = added()
+        began_s = last_s = time.monotonic()
+
+        def has_ended() -> bool:
+            nonlocal seen, last_s
+            if seen != (seen := added()):
+                last_s = time.monotonic()
+            return seen - first >= flows or time.monotonic() - last_s > Timers().flow_idle_s
+
+        bed.open_flows(flows)
+        bed.wait(has_ended, f"{flows:,} flows to get their rules")
+        rate = (seen - first) / max(last_s - began_s, 1e-3)
+        self._report.figure(f"{flows:,} new flows, to a rule at the ingress", rate, "a second")
+        self._report.figure("  flows that got none", flows - (seen - first), at_most=0)

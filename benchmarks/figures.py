@@ -31,7 +31,8 @@ class Spread:
 
     def text(self, unit: str = "") -> str:
         """Such as ``1.2 s (1.1 to 1.4)``."""
-        middle, low, high = (f"{float(f'{v:.3g}'):g}" for v in (self.median, self.low, self.high))
+        rounded = (float(f"{value:.3g}") for value in (self.median, self.low, self.high))
+        middle, low, high = (f"{value:,.10g}" for value in rounded)
         return f"{middle} {unit}".strip() + ("" if low == high else f" ({low} to {high})")
 
 
@@ -62,7 +63,7 @@ class Report:
                 met = sign * spread.median >= sign * limit
                 self.holds &= met
                 verdict += f"  {words} {limit:g}: {'met' if met else 'MISSED'}"
-        print(f"  {name:<46} {spread.text(unit):<30}{verdict}".rstrip(), flush=True)
+        print(f"  {name:<54} {spread.text(unit):<30}{verdict}".rstrip(), flush=True)
 
 
 def hardware() -> str:

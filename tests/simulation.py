@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from tests.waiting import at_once
 from trunkline.controller.compiler.sections import SwitchInputs, compile_switch
 from trunkline.coordinator.routing.labelling import label_plan
 from trunkline.coordinator.routing.rollout import Rollout
@@ -93,7 +94,7 @@ class Simulation:
         """Send the next step. No switch has applied it yet."""
         wiring = self.view().wiring
         conditions = Conditions(wiring.connected, wiring.working, wiring.peers, self.now_s)
-        step = self.rollout.stepper(self.goal, conditions).step()
+        step = at_once(self.rollout.stepper(self.goal, conditions).step())
         if step.plans:
             self.rollout.sent(step.plans)
         return step

@@ -18,3 +18,12 @@ def eventually(condition, what, timeout_s=20.0, poll_s=0.05):
             f"waited {timeout_s:g} s for {what}; last saw {last!r}"
         )
         time.sleep(poll_s)
+
+
+def at_once(work):
+    """The result of work that could be paused."""
+    try:
+        while True:
+            next(work)
+    except StopIteration as stop:
+        return stop.value

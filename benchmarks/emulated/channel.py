@@ -45,6 +45,8 @@ class Channel(asyncio.Protocol):
         self.closed = asyncio.Event()
         self._switch = switch
         self._unread = b""
+        #: While requests are being read, what is to leave in one piece after them.
+        self._replies: list[bytes] | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
@@ -58,10 +60,14 @@ class Channel(asyncio.Protocol):
     def send(self, data: bytes) -> None:
         """Send bytes, unless the connection is ending."""
         if data and not self.transport.is_closing():
-            self.transport.write(data)
+            if self._replies is None:
+                self.transport.write(data)
+            else:
+                self._replies.append(data)
 
     def data_received(self, data: bytes) -> None:
-        data, start, replies = self._unread + data, 0, []
+        data, start = self._unread + data, 0
+        self._replies = replies = []
         while len(data) - start >= _HEADER.size:
             _, kind, length, xid = _HEADER.unpack_from(data, start)
             if start + length > len(data):
@@ -73,7 +79,7 @@ class Channel(asyncio.Protocol):
             if reply:
                 replies.append(reply)
             start += length
-        self._unread = data[start:]
+        self._unread, self._replies = data[start:], None
         self.send(b"".join(replies))
 
     def _answer(self, kind: int, body: bytes, xid: int) -> bytes | Error | None:

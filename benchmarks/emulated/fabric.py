@@ -42,7 +42,7 @@ class EmulatedFabric:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.disconnect(*self._calls)
+        self.disconnect(*self.call(lambda: list(self._calls)))
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
         self._loop.close()
@@ -62,7 +62,7 @@ class EmulatedFabric:
             calls = (self._loop.create_task(self._keep_calling(switch, port)) for port in ports)
             self._calls.setdefault(switch, []).extend(calls)
 
-        self.call(start)
+        self._loop.call_soon_threadsafe(start)
 
     def disconnect(self, *switches: EmulatedSwitch) -> None:
         """Take switches off their controllers. They keep their tables."""

@@ -47,8 +47,8 @@ class EmulatedPort:
     @property
     def carrier(self) -> bool:
         """Whether frames pass."""
-        ends = [self] if self.far is None else [self, self.far[0].ports[self.far[1]]]
-        return all(end.plugged and end.powered for end in ends)
+        far = self if self.far is None else self.far[0].ports[self.far[1]]
+        return self.plugged and self.powered and far.plugged and far.powered
 
 
 class EmulatedSwitch:

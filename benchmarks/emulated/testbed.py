@@ -23,12 +23,13 @@ from trunkline.model.traffic import PROTOCOLS, FlowKey
 from trunkline.model.views import Status
 
 _FIRST_MAC, _FIRST_ADDRESS = 0x0200_0000_0000, ipaddress.IPv4Address("10.0.0.0")
-#: Longer than an unused label lingers, and than the time between two plans.
-QUIET_S = 2.5
+#: Longer than an unused label lingers, and than the time between two plans or two steps.
+_QUIET_S, _QUIET_S_PER_SWITCH = 2.5, 0.005
 _REPEAT_S = 3.0
 #: The coordinator repeats a controller's warnings after that controller's name.
 _TIMEOUT = re.compile(
-    r"stopped answering|lost coordinator|warning [^ ]+ switch \d+ was disconnected"
+    r"stopped answering|lost coordinator|no longer leading|etcd does not answer|"
+    r"warning [^ ]+ switch \d+ was disconnected"
 )
 _TIMEOUTS_SHOWN = 8
 
@@ -90,8 +91,10 @@ class Testbed:
 
         self.wait(converged, "the network to converge")
 
-    def settle(self, quiet_s: float = QUIET_S) -> None:
-        """Wait until no switch has been written to for a while."""
+    def settle(self, quiet_s: float | None = None) -> None:
+        """Wait until no switch has been written to for this long, or by default for good."""
+        if quiet_s is None:
+            quiet_s = _QUIET_S + _QUIET_S_PER_SWITCH * len(self.network.switches)
 
         def is_quiet() -> bool:
             before = self.fabric.writes()

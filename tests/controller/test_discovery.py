@@ -126,3 +126,29 @@ def test_a_locked_port_is_an_edge_at_once_and_for_good():
     cable.carrier(True)
     assert cable.run(0)[0] == EDGE_UP
     assert cable.run(5) == [EDGE_UP] * 2
+
+
+def test_a_controller_that_reads_every_answer_late_fails_no_link(link):
+    for _ in range(2 * PINGS_FOR_SILENCE):
+        link.now_s += 1
+        ping = link.a.probes_due(link.now_s, 0.5)[0]
+        link.now_s += 2 * FRESH_S
+        link.a.hear(ping, link.now_s)
+        assert link.a.report.state is PortState.UP
+
+
+def test_replaying_an_answered_ping_keeps_no_link_up(link):
+    link.now_s += 1
+    ping = link.a.probes_due(link.now_s, 0.5)[0]
+    for _ in range(2 * PINGS_FOR_SILENCE):
+        link.a.hear(ping, link.now_s)
+        link.now_s += 1
+        link.a.probes_due(link.now_s, 0.5)
+    assert link.a.report.state is PortState.SILENT
+
+
+def test_a_cable_that_moves_without_losing_its_carrier_is_found(link):
+    link.b = moved = PortDiscovery(Port(3, 1), link.b.report._replace(number=1))
+    link.passing[moved] = link.controlled[moved] = True
+    link.run(11)
+    assert link.a.report.peer == moved.port

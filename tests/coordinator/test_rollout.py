@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from tests.simulation import Simulation
 from tests.strategies import blueprints
+from tests.waiting import at_once
 from trunkline.coordinator.routing import stepping
 from trunkline.coordinator.routing.encoding import StepEncoder
 from trunkline.coordinator.routing.rollout import Rollout
@@ -104,7 +105,7 @@ def test_what_is_sent_and_what_is_stored_both_give_the_switch_its_whole_plan():
         old, step = dict(net.rollout.plans), net.step()
         if step.tidy:
             break
-        changes, records = encoder.encode(old, step.plans)
+        changes, records = at_once(encoder.encode(old, step.plans))
         for dpid, plan in step.plans.items():
             change = from_proto(changes[dpid], PlanChange)
             stored = from_proto(forwarding_pb2.SwitchPlan.FromString(records[dpid]), SwitchPlan)

@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import contextlib
 import functools
 import inspect
 import json
@@ -11,6 +12,7 @@ from dataclasses import replace
 import pytest
 from etcd3aio import Etcd3Client
 from etcd3aio.errors import EtcdError
+from etcd3aio.kv import KVService
 from grpc import RpcError
 
 from tests.fixtures import format_1
@@ -269,3 +271,24 @@ async def test_an_abandoned_write_is_not_mistaken_for_the_next(etcd):
         await store.save_terms({"west": WEST})
     with pytest.raises(NotLeaderError):
         await store.save_terms({"east": EAST})
+
+
+@on_empty_etcd
+async def test_a_write_that_is_cancelled_as_it_fails_is_not_tried_again(etcd, monkeypatch):
+    store, _ = await take_over(etcd)
+    called = asyncio.Event()
+
+    async def failing_as_grpc_does(*_):
+        if called.is_set():
+            pytest.fail("the write went on")
+        called.set()
+        with contextlib.suppress(asyncio.CancelledError):
+            await asyncio.Future()
+        raise EtcdError("unavailable")
+
+    monkeypatch.setattr(KVService, "txn", failing_as_grpc_does)
+    writing = asyncio.create_task(store.save_terms({"west": WEST}))
+    await called.wait()
+    writing.cancel()
+    with pytest.raises(asyncio.CancelledError):
+        await writing

@@ -30,7 +30,9 @@ FRESH_S = 2.0
 FLAP_WINDOW_S = 30.0
 FIRST_HOLD_S, LONGEST_HOLD_S = 0.5, 16.0
 
-_PINGS_PER_GREETING = 4
+#: A link that works is greeted only to notice a cable that was moved without losing its carrier.
+_ROUNDS_PER_GREETING, _ROUNDS_PER_GREETING_OF_LINK = 4, 20
+_BEATS = 8
 _EARLY_S = 0.01
 _DELAY_SAMPLES, _LOSS_SAMPLES = 6, 40
 # Stamps count from a random origin, so that one from another process is never fresh.
@@ -48,8 +50,10 @@ class PortDiscovery:
         self.port = port
         self.report = known or PortReport(port.number, PortKind.NEW, PortState.DOWN)
         self.locked = False
+        self._phase = port.switch % _BEATS / _BEATS
         self._unanswered = 0
         self._rounds = 0
+        self._awaited: int | None = None
         self._due_s = 0.0
         self._held_until_s = 0.0
         self._failures_s: deque[float] = deque(maxlen=8)
@@ -95,16 +99,19 @@ class PortDiscovery:
             self.report = self.report._replace(kind=PortKind.EDGE, state=PortState.UP)
 
         probing = self.report.state is PortState.PROBING
-        doubted = is_link and self.report.state is PortState.UP and self._unanswered > 0
-        # A switch's ports keep one beat, so that one round serves them all. Switches differ in
-        # theirs, or they would measure each other's queues as delay.
-        past_beat_s = (now_s + HURRY_S - self.port.switch % 97 * interval_s / 97) % interval_s
+        works = is_link and self.report.state is PortState.UP
+        doubted = works and self._unanswered > 0
+        # A switch's ports keep one beat, so that one round serves them all. Switches are spread
+        # over a few: on one they would measure each other's queues, and each costs a wake-up.
+        past_beat_s = (now_s + HURRY_S - self._phase * interval_s) % interval_s
         self._due_s = now_s + HURRY_S + (0 if probing or doubted else interval_s - past_beat_s)
         kinds = [ProbeKind.PING] if is_link else []
-        if probing or self._rounds % _PINGS_PER_GREETING == 0:
+        rounds = _ROUNDS_PER_GREETING_OF_LINK if works else _ROUNDS_PER_GREETING
+        if probing or self._rounds % rounds == 0:
             kinds.append(ProbeKind.GREETING)
         self._rounds += 1
         self._unanswered += 1
+        self._awaited = _stamp(now_s)
         return [Probe(kind, self.port, _stamp(now_s)) for kind in kinds]
 
     def hear(self, probe: Probe, now_s: float) -> Probe | None:
@@ -114,7 +121,9 @@ class PortDiscovery:
         if probe.sender == self.port:
             age_s = (_stamp(now_s) - probe.stamp) / 1e6
             is_ping = probe.kind is ProbeKind.PING and self.report.kind is PortKind.LINK
-            if is_ping and 0 <= age_s < FRESH_S:
+            # However late our own stall makes it, an answer to the last ping is no replay.
+            if is_ping and (0 <= age_s < FRESH_S or probe.stamp == self._awaited):
+                self._awaited = None
                 self._returned(age_s, now_s)
             return None
         if probe.kind is ProbeKind.PING:

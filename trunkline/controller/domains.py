@@ -45,10 +45,7 @@ class Domains:
                 switch.stale.set()
         if directive.assignment is not None:
             self._assign(directive.assignment)
-        for host in directive.lost_hosts:
-            self._hosts_changed(self.directory.remove(host))
-        for host in directive.hosts:
-            self._hosts_changed(self.directory.put(host))
+        self._update_hosts(directive.lost_hosts, directive.hosts)
         for dpid, plan in directive.plans.items():
             if dpid in self.switches:
                 self.switches[dpid].given = plan
@@ -63,12 +60,12 @@ class Domains:
 
     def found(self, host: Host) -> None:
         """One of our switches has seen a host. We act now; the coordinator has the last word."""
-        self._hosts_changed(self.directory.put(host))
+        self._update_hosts((), [host])
         self.outbox.host(host, present=True)
 
     def lost(self, host: Host) -> None:
         """A host of ours is gone."""
-        self._hosts_changed(self.directory.remove(host))
+        self._update_hosts([host], ())
         self.outbox.host(host, present=False)
 
     def tick(self) -> None:
@@ -129,10 +126,7 @@ class Domains:
             dpid: kept.get(dpid) or MasteredSwitch(known.get(dpid, SwitchReport(dpid)), epoch, self)
             for dpid, epoch in epochs.items()
         }
-        for host in [host for host in self.directory if merged.get(host.mac) is None]:
-            self._hosts_changed(self.directory.remove(host))
-        for host in merged:
-            self._hosts_changed(self.directory.put(host))
+        self._update_hosts([h for h in self.directory if merged.get(h.mac) is None], merged)
 
         for dpid, switch in kept.items():
             switch.epoch = epochs[dpid]
@@ -140,9 +134,10 @@ class Domains:
             self.outbox.load(dpid, switch.load(monotonic()))
             self.outbox.all_hosts(dpid, self.directory.on_switch(dpid))
 
-    def _hosts_changed(self, macs: Iterable[str]) -> None:
-        if macs := list(macs):
+    def _update_hosts(self, lost: Iterable[Host], found: Iterable[Host]) -> None:
+        changes = [*map(self.directory.remove, lost), *map(self.directory.put, found)]
+        if macs := set[str]().union(*changes):
             for switch in self.switches.values():
                 if switch.has_edge:
-                    switch.changed_macs.update(macs)
+                    switch.changed_macs |= macs
                     switch.stale.set()

@@ -20,10 +20,12 @@ from trunkline.dataplane.pipeline import QUESTION_METER, Table, class_numbers
 from trunkline.model.control import PortState
 from trunkline.model.forwarding import SwitchPlan
 from trunkline.model.intent import Membership
-from trunkline.runtime.tasks import run_together, wait_for
+from trunkline.runtime.tasks import next_beat, run_together, wait_for
 
 #: The most that one controller reads back in routine audits.
 AUDITED_ENTRIES_PER_S = 2000
+#: A new flow is told at once, but with all the others, so a switch with many tells less often.
+_TOLD_FLOWS_PER_S = 200
 _COUNT_DROPS_S = 2.0
 _LONGEST_NAP_S = 1.0
 
@@ -157,18 +159,19 @@ class Driver:
 
     async def _probe(self) -> None:
         switch, connection = self._switch, self._connection
-        told, told_s = switch.tracker.flows, 0.0
+        told, tell_s = switch.tracker.flows, 0.0
         while True:
             due_s = [port.due_s for n, port in switch.ports.items() if n in self._admitted]
             due_s.append(monotonic() + (HURRY_S if switch.learner.waiting else _LONGEST_NAP_S))
             if switch.tracker.flows is not told:
-                due_s.append(told_s + HURRY_S)
+                due_s.append(tell_s)
             await wait_for(switch.stirred, min(due_s) - monotonic())
             switch.stirred.clear()
             connection.check_mastership()
             now_s = monotonic()
-            if switch.tracker.flows is not told and now_s >= told_s + HURRY_S:
-                told, told_s = switch.tracker.flows, now_s
+            if switch.tracker.flows is not told and now_s >= tell_s:
+                told = switch.tracker.flows
+                tell_s = now_s + max(HURRY_S, len(told) / _TOLD_FLOWS_PER_S)
                 self._around.outbox.load(switch.dpid, switch.load(now_s), urgent=True)
             switch.learner.expire_addresses(now_s)
 
@@ -209,15 +212,14 @@ class Driver:
             if sample:
                 self._around.outbox.load(switch.dpid, switch.load(monotonic()))
             # All switches are read at the same moments, so that their rates can be compared.
-            interval_s = timers.stats_interval_s
-            await asyncio.sleep(interval_s * 1.5 - (monotonic() + interval_s / 2) % interval_s)
+            await next_beat(timers.stats_interval_s)
 
     async def _count_drops(self) -> None:
         """Count the copies that the switch's meters have kept from us."""
         switch, connection = self._switch, self._connection
         before = await connection.meter_drops() if switch.metered else {}
         while True:
-            await asyncio.sleep(_COUNT_DROPS_S)
+            await next_beat(_COUNT_DROPS_S)
             if switch.metered and switch.has_edge:
                 drops = await connection.meter_drops()
                 new = (n - before.get(m, 0) for m, n in drops.items() if m >= QUESTION_METER)

@@ -21,7 +21,7 @@ from trunkline.controller.openflow.connection import (
 from trunkline.controller.switch import MasteredSwitch
 from trunkline.model.control import Attachment
 from trunkline.model.tables import Tables
-from trunkline.runtime.tasks import run_together
+from trunkline.runtime.tasks import next_beat, run_together
 
 log = logging.getLogger(__name__)
 
@@ -178,7 +178,7 @@ class Listener:
             )
         self._announce()
         while True:
-            await asyncio.sleep(_KEEPALIVE_S)
+            await next_beat(_KEEPALIVE_S)
             await connection.echo()
 
     def _role(self, dpid: int) -> _Role:

@@ -11,6 +11,7 @@ from __future__ import annotations
 import hmac
 import struct
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 from trunkline.dataplane.headers import LLDP
@@ -50,6 +51,7 @@ _SOURCE = bytes.fromhex("02746c000001")
 _ORGANIZATION = (_SOURCE[:3], 1)
 _LOCALLY_ASSIGNED = 7
 _TTL_S = 10
+_KINDS = tuple(ProbeKind)
 
 
 def _tlv(kind: int, length: int) -> int:
@@ -58,16 +60,19 @@ def _tlv(kind: int, length: int) -> int:
 
 def encode(probe: Probe, key: bytes) -> bytes:
     """The frame of a probe."""
-    destination = TO_REFLECTOR if probe.kind is ProbeKind.PING else TO_CONTROLLER
-    head = _HEAD.pack(
-        *(destination.to_bytes(6), _SOURCE, LLDP),
-        *(_tlv(1, 17), _LOCALLY_ASSIGNED, b"%016x" % probe.sender.switch),
-        *(_tlv(2, 9), _LOCALLY_ASSIGNED, b"%08x" % probe.sender.number),
+    body = _BODY.pack(probe.kind, *probe.sender, probe.stamp, *probe.heard, probe.heard_stamp)
+    return _head(probe.sender, probe.kind is ProbeKind.PING) + body + _sign(body, key) + bytes(2)
+
+
+@lru_cache(maxsize=1 << 14)
+def _head(sender: Port, is_ping: bool) -> bytes:
+    return _HEAD.pack(
+        *((TO_REFLECTOR if is_ping else TO_CONTROLLER).to_bytes(6), _SOURCE, LLDP),
+        *(_tlv(1, 17), _LOCALLY_ASSIGNED, b"%016x" % sender.switch),
+        *(_tlv(2, 9), _LOCALLY_ASSIGNED, b"%08x" % sender.number),
         *(_tlv(3, 2), _TTL_S),
         *(_tlv(127, 4 + _BODY.size + _MAC_BYTES), *_ORGANIZATION),
     )
-    body = _BODY.pack(probe.kind, *probe.sender, probe.stamp, *probe.heard, probe.heard_stamp)
-    return head + body + _sign(body, key) + bytes(2)
 
 
 def is_lldp(frame: bytes) -> bool:
@@ -82,10 +87,10 @@ def decode(frame: bytes, key: bytes) -> Probe | None:
     if not hmac.compare_digest(signature, _sign(body, key)):
         return None
     kind, switch, port, stamp, heard_switch, heard_port, heard_stamp = _BODY.unpack(body)
-    if kind > max(ProbeKind):
+    if kind >= len(_KINDS):
         return None
     heard = Port(heard_switch, heard_port)
-    return Probe(ProbeKind(kind), Port(switch, port), stamp, heard, heard_stamp)
+    return Probe(_KINDS[kind], Port(switch, port), stamp, heard, heard_stamp)
 
 
 def _sign(body: bytes, key: bytes) -> bytes:

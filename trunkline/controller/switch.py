@@ -32,6 +32,7 @@ from trunkline.model.topology import Host, Port
 
 #: How many frames are remembered from a port that is still being probed.
 _EARLY_SIGHTINGS = 16
+_PROBES, _COPIES = metrics.COPIES.labels("probe"), metrics.COPIES.labels("host")
 
 
 class Surroundings(Protocol):
@@ -68,6 +69,7 @@ class MasteredSwitch:
         self.epoch = epoch
         self.around = around
         self.report = SwitchReport(known.dpid, ports=known.ports)
+        self.has_edge = _has_edge(known.ports)
         self.ports = {p.number: PortDiscovery(Port(self.dpid, p.number), p) for p in known.ports}
         self.descriptions: dict[int, PortDescription] = {}
         self.metered = True
@@ -86,16 +88,11 @@ class MasteredSwitch:
         self._second = 0
         self._reports_liveness = False
 
-    @property
-    def has_edge(self) -> bool:
-        """Whether any port is an edge port."""
-        return any(port.kind is PortKind.EDGE for port in self.report.ports)
-
     def publish(self, **changes: object) -> None:
         """Change the switch's report, and tell the coordinator if that made a difference."""
         report = replace(self.report, **changes)  # type: ignore[arg-type]
         if report != self.report:
-            self.report = report
+            self.report, self.has_edge = report, _has_edge(report.ports)
             self.around.outbox.switch(report)
 
     def describe(self, descriptions: Iterable[PortDescription], now_s: float) -> None:
@@ -138,7 +135,7 @@ class MasteredSwitch:
         is_probe = probes.is_lldp(packet.frame)
         if port is None or not self._admit(packet.in_port, is_probe, now_s):
             return None
-        metrics.COPIES.labels("probe" if is_probe else "host").inc()
+        (_PROBES if is_probe else _COPIES).inc()
         if is_probe:
             return self._hear_probe(port, packet.frame, now_s)
         if (sighting := frames.read(frames.untagged(packet.frame))) is None:
@@ -250,6 +247,10 @@ class MasteredSwitch:
         elif self.tracker.flows is not before:
             self.stale.set()
             self.stirred.set()
+
+
+def _has_edge(ports: Iterable[PortReport]) -> bool:
+    return any(port.kind is PortKind.EDGE for port in ports)
 
 
 def _may_have_hosts(port: PortReport) -> bool:

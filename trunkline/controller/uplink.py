@@ -12,11 +12,11 @@ import grpc
 from trunkline.controller import metrics
 from trunkline.controller.domains import Domains, OutOfStepError
 from trunkline.model.config import Config
-from trunkline.model.control import HEARTBEAT_S, Directive, Hello, Report
+from trunkline.model.control import Directive, Hello, Report
 from trunkline.rpc.channels import open_channel
 from trunkline.rpc.convert import from_proto, to_proto
 from trunkline.rpc.credentials import Credentials
-from trunkline.rpc.heartbeat import PeerSilentError, Watchdog
+from trunkline.rpc.heartbeat import HEARTBEAT_S, PeerSilentError, Watchdog
 from trunkline.rpc.refusals import connection_failure
 from trunkline.rpc.v1 import control_pb2, control_pb2_grpc
 from trunkline.runtime.tasks import run_together, wait_for

@@ -83,12 +83,13 @@ class _OfficeSource:
         status, leader = self._office.status(), self._office.leader
         if leader is None:
             return Reading(self._name, status, leader_dashboard=self._url_of(status.leader or ""))
+        flows = showing.flows(leader)
         return Reading(
             self._name,
             status,
-            showing.topology(leader),
+            showing.topology(leader, flows),
             showing.hosts(leader),
-            showing.flows(leader),
+            flows,
             leader.state.history.since(0),
         )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import math
 from collections.abc import Collection
 from dataclasses import replace
 from time import monotonic
@@ -19,17 +20,20 @@ from trunkline.model.config import NetworkConfig
 from trunkline.model.errors import TrunklineError
 from trunkline.model.plan import Plan
 from trunkline.model.text import counted
-from trunkline.runtime.tasks import until, wait_for
+from trunkline.runtime.tasks import in_turns, until, wait_for
 
 #: News comes in bursts, such as both ends of a link. One plan should answer a whole burst.
 _GATHER_S = 0.01
-#: While ports are being probed more links are about to appear, so a plan waits a little for them.
-_PROBING_S = 0.5
+#: While ports are being probed more links are about to appear, so a plan waits a little for them,
+#: and a little more for each port: a large network that starts is then planned once.
+_PROBING_S, _PORT_S = 0.5, 0.002
 #: A step waits this long for slow switches, and then goes on with the others.
 _STRAGGLER_S = 1.0
 _TIDY_S = 0.25
 #: A policy that has failed is left alone for this long, so that it cannot hold up repairs.
 _FAILED_PAUSE_S = 10.0
+#: While there is no traffic, routine plans take no more of the time than this.
+_IDLE_SHARE = 0.05
 
 
 class Planning:
@@ -46,7 +50,7 @@ class Planning:
         self._planned = 0
         self._planned_with: NetworkConfig | None = None
         self._resend: set[int] = set()
-        self._due_s = 0.0
+        self._due_s = self._rest_until_s = 0.0
         self._encoder = StepEncoder()
 
     @property
@@ -87,9 +91,9 @@ class Planning:
             last, due = self.solution, monotonic() >= self._due_s
             if state.revision != self._planned:
                 await asyncio.sleep(_GATHER_S)
-                await until(lambda: not state.view.wiring.probing, _PROBING_S)
+                await self._let_probing_end()
                 await self._plan("")
-            elif due and (self.failure or (last is not None and last.follows_load)):
+            elif due and (self.failure or (last and last.follows_load and not self._is_resting())):
                 await self._plan("the load changed")
             elif state.new_flows and last is not None and last.follows_new_flows:
                 await self._plan("a new flow")
@@ -108,7 +112,7 @@ class Planning:
             conditions = Conditions(wiring.connected, wiring.working, wiring.peers, monotonic())
             resend = self._resend & wiring.connected
             stepper, started_s = rollout.stepper(goal, conditions), monotonic()
-            step = await asyncio.to_thread(stepper.step, resend)
+            step = await in_turns(stepper.step(resend))
             # A rollout that is held up must not keep a processor busy with finding that out.
             pause_s = max(_TIDY_S, 3 * (monotonic() - started_s))
             gone = rollout.plans.keys() - state.domain_by_switch.keys()
@@ -122,7 +126,7 @@ class Planning:
     async def _commit(self, step: Step, gone: Collection[int]) -> None:
         """Store a step before any switch sees it, so that a successor knows all that they hold."""
         state, rollout = self._state, self._state.rollout
-        encoded = await asyncio.to_thread(self._encoder.encode, rollout.plans, step.plans)
+        encoded = await in_turns(self._encoder.encode(rollout.plans, step.plans))
         await state.store.save_step(rollout.number + 1, encoded.records, gone)
         dormancy = any(
             plan.asleep or plan.waking or (dpid in rollout.plans and rollout.plans[dpid].waking)
@@ -135,6 +139,19 @@ class Planning:
         metrics.ROLLOUT_STEPS.inc()
         if dormancy:
             state.rewire()
+
+    async def _let_probing_end(self) -> None:
+        view, began_s, most = self._state.view, monotonic(), 0
+
+        def has_waited_enough() -> bool:
+            nonlocal most
+            most = max(most, view.wiring.probing)
+            return not view.wiring.probing or monotonic() - began_s > _PROBING_S + most * _PORT_S
+
+        await until(has_waited_enough, math.inf)
+
+    def _is_resting(self) -> bool:
+        return monotonic() < self._rest_until_s and not self._state.view.has_traffic()
 
     def _all_have_reported(self) -> bool:
         state, wiring = self._state, self._state.view.wiring
@@ -156,6 +173,8 @@ class Planning:
             solution = await self._solve(job)
             pause_s = _FAILED_PAUSE_S if solution is None else config.timers.plan_interval_s
             self._due_s = max(started_s + pause_s, monotonic() + pause_s / 2)
+            idle = not (job.situation.demands or job.situation.flows)
+            self._rest_until_s = started_s + idle * (monotonic() - started_s) / _IDLE_SHARE
         if solution is None and job.relabel:
             solution = await self._solve(replace(job, choice=None))
         self._planned_with = config

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+from collections import deque
 from collections.abc import AsyncIterator, Callable
 from typing import Protocol
 
 import grpc
 
 from trunkline.coordinator.admin.permissions import caller
-from trunkline.model.control import HEARTBEAT_S, Directive, Hello, Report
+from trunkline.model.control import Directive, Hello, Report
 from trunkline.model.errors import InputError
 from trunkline.rpc.convert import from_proto, to_proto
-from trunkline.rpc.heartbeat import PeerSilentError, Watchdog
+from trunkline.rpc.heartbeat import HEARTBEAT_S, PeerSilentError, Watchdog
 from trunkline.rpc.v1 import control_pb2, control_pb2_grpc
-from trunkline.runtime.tasks import run_together
+from trunkline.runtime.tasks import run_together, wait_for
 
 _HELLO_TIMEOUT_S = 5.0
 #: A controller that is this far behind starts afresh, which is quicker and bounds our memory.
 _MAX_BACKLOG = 10_000
+_HOSTS_AND_STAMP = {"hosts", "store_id", "leader_epoch"}
 _Context = grpc.aio.ServicerContext[control_pb2.Report, control_pb2.Directive]
 
 
@@ -32,23 +34,36 @@ class Session:
         #: Whether it ended because the controller went quiet, and not because it hung up.
         self.timed_out = False
         self._stamp = control_pb2.Directive(store_id=store_id, leader_epoch=epoch)
-        self._queue: asyncio.Queue[control_pb2.Directive] = asyncio.Queue()
+        self._queue: deque[control_pb2.Directive] = deque()
+        self._waiting = asyncio.Event()
 
     def send(self, directive: Directive | control_pb2.Directive) -> None:
         """Queue a directive. Several sessions can share one that is already converted."""
         if isinstance(directive, Directive):
             directive = to_proto(directive, control_pb2.Directive)
         directive.MergeFrom(self._stamp)
-        self._queue.put_nowait(directive)
-        if self._queue.qsize() > _MAX_BACKLOG:
+        self._queue.append(directive)
+        self._waiting.set()
+        if len(self._queue) > _MAX_BACKLOG:
             self.ended.set()
 
     async def next(self) -> control_pb2.Directive:
-        """The next directive, or a heartbeat if none comes in time."""
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(HEARTBEAT_S):
-                return await self._queue.get()
-        return self._stamp
+        """The next directive, or a heartbeat if none comes in time.
+
+        New hosts that have piled up behind it go with it, since a message costs more than a host.
+        """
+        if not self._queue:
+            self._waiting.clear()
+            await wait_for(self._waiting, HEARTBEAT_S)
+        merged = control_pb2.Directive()
+        merged.MergeFrom(self._queue.popleft() if self._queue else self._stamp)
+        while self._queue and _has_only_hosts(self._queue[0]):
+            merged.MergeFrom(self._queue.popleft())
+        return merged
+
+
+def _has_only_hosts(directive: control_pb2.Directive) -> bool:
+    return {field.name for field, _ in directive.ListFields()} <= _HOSTS_AND_STAMP
 
 
 class SessionHost(Protocol):
@@ -109,8 +124,8 @@ class ControlService(control_pb2_grpc.ControlServicer):
                     await context.write(await session.next())
 
         try:
-            await run_together(receive(), send(), watchdog.watch(), session.ended.wait())
-        except PeerSilentError:
-            session.timed_out = True
+            with contextlib.suppress(PeerSilentError):
+                await run_together(receive(), send(), watchdog.watch(), session.ended.wait())
         finally:
+            session.timed_out = watchdog.is_quiet
             leader.leave(session)

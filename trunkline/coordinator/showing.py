@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from itertools import chain
 from time import monotonic
 
 from trunkline.coordinator.leader import Leader
 from trunkline.coordinator.settings import policy_of
+from trunkline.coordinator.state import State
 from trunkline.coordinator.storage.election import Election
 from trunkline.model.config import SwitchSettings
 from trunkline.model.control import PortKind, SwitchLoad, SwitchReport
 from trunkline.model.intent import Membership
+from trunkline.model.traffic import Flow
 from trunkline.model.views import (
     Condition,
     DomainStatus,
@@ -33,7 +36,6 @@ def status(leader: Leader, election: Election, dashboard: str = "") -> Status:
     """The network's health."""
     state, plan = leader.state, leader.planning.summary
     wiring = state.view.wiring
-    links = state.view.links(state.config, state.view.loads(state.config, monotonic()))
     return Status(
         leader.converged,
         leader.name,
@@ -45,7 +47,7 @@ def status(leader: Leader, election: Election, dashboard: str = "") -> Status:
         len(wiring.working) // 2,
         len(state.view.hosts),
         tuple(domain_status(leader, name) for name in state.config.domains),
-        max((link.load_bps / link.capacity_bps for link in links), default=0.0),
+        state.view.max_utilization(state.config, monotonic()),
         plan.lower_bound,
         plan.figures,
         plan.notes,
@@ -81,13 +83,14 @@ def domain_status(leader: Leader, name: str) -> DomainStatus:
     )
 
 
-def topology(leader: Leader) -> Topology:
-    """Every listed switch and known link."""
+def topology(leader: Leader, tracked: Iterable[FlowView] | None = None) -> Topology:
+    """Every listed switch and known link. A caller that has the `flows` saves time with them."""
     state = leader.state
     config, wiring, domains = state.config, state.view.wiring, state.domain_by_switch
     loads = state.view.loads(config, monotonic())
     links = {link.src: link for link in state.view.links(config, loads)}
-    crossing = Counter(port for flow in state.situation().flows for port in flow.path)
+    paths = (flow.path for flow in (_flows(state) if tracked is None else tracked))
+    crossing = Counter(chain.from_iterable(paths))
 
     link_views = []
     for a, forward in sorted(links.items()):
@@ -154,15 +157,17 @@ def hosts(leader: Leader) -> tuple[HostView, ...]:
 
 def flows(leader: Leader) -> tuple[FlowView, ...]:
     """Every tracked flow, the heaviest first."""
-    situation, plans = leader.state.situation(), leader.state.rollout.plans
+    state, plans = leader.state, leader.state.rollout.plans
+    peers, domains = state.view.wiring.peers, state.domain_by_switch
+    trunks = {a for a, b in peers.items() if domains[a.switch] != domains[b.switch]}
     return tuple(
         FlowView(
             *(flow.key, flow.src, flow.dst, flow.rate_bps, flow.byte_count, flow.age_s, flow.path),
-            tuple(port for port in flow.path if situation.network.is_trunk(port)),
+            tuple(filter(trunks.__contains__, flow.path)),
             flow.src in plans and flow.key in plans[flow.src].flows,
             flow.traffic_class,
         )
-        for flow in sorted(situation.flows, key=lambda flow: -flow.rate_bps)
+        for flow in sorted(_flows(state), key=lambda flow: -flow.rate_bps)
     )
 
 
@@ -191,6 +196,10 @@ def snapshot(leader: Leader) -> Snapshot:
     )
 
 
+def _flows(state: State) -> tuple[Flow, ...]:
+    return state.situation().flows if state.view.has_traffic() else ()
+
+
 def _problems(leader: Leader, election: Election) -> Iterator[str]:
     state, mastership = leader.state, leader.domains.mastership
     wiring, domains = state.view.wiring, state.config.domains
@@ -209,8 +218,8 @@ def _problems(leader: Leader, election: Election) -> Iterator[str]:
     yield _some("switch", absent, "not connected")
     attached = {dpid for each in mastership.candidates.values() for dpid in each.switches}
     yield _some("switch", attached - state.domain_by_switch.keys(), "in no domain, and left alone")
-    down = [f"{a}-{b}" for a, b in wiring.peers.items() if a < b and a not in wiring.available]
-    yield _some("link", down, "down")
+    idle = wiring.peers.keys() - wiring.available
+    yield _some("link", [f"{a}-{b}" for a in idle if a < (b := wiring.peers[a])], "down")
     for report in state.view.reports.values():
         if report.error:
             yield f"switch {report.dpid} refuses entries: {report.error}"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 
 from trunkline.model.config import LinkSettings, NetworkConfig, SwitchSettings
 from trunkline.model.control import (
@@ -20,13 +20,14 @@ from trunkline.model.directory import Directory
 from trunkline.model.forwarding import SwitchPlan, follow
 from trunkline.model.intent import Intent
 from trunkline.model.plan import Plan, Situation
-from trunkline.model.topology import DEFAULT_POWER_STEPS_W, Host, Link, Network, Port, Switch
+from trunkline.model.topology import DEFAULT_POWER_STEPS_W, Host, Link, Network, Path, Port, Switch
 from trunkline.model.traffic import BEST_EFFORT, Demand, Flow
 
 #: For a link whose capacity neither the configuration nor its ports give.
 DEFAULT_CAPACITY_BPS = 1e9
 #: A load is believed for this many intervals, which bridges a takeover.
 _STALE_INTERVALS = 5
+_BUSIEST_S_PER_LINK = 2e-4
 _NO_LOAD, _IDLE = SwitchLoad(), PortLoad()
 
 
@@ -44,8 +45,8 @@ class Wiring:
     working: frozenset[Port] = frozenset()
     dormant: frozenset[Port] = frozenset()
     speeds_bps: Mapping[Port, float] = field(default_factory=dict)
-    #: Whether some port's state is about to be decided.
-    probing: bool = False
+    #: How many ports' states are about to be decided.
+    probing: int = 0
 
     @cached_property
     def available(self) -> frozenset[Port]:
@@ -90,7 +91,7 @@ def wire(reports: Mapping[int, SwitchReport], plans: Mapping[int, SwitchPlan]) -
         frozenset(working),
         frozenset(dormant),
         {port: _speed_bps(ports[port], ports[peer]) for port, peer in peers.items()},
-        any(
+        sum(
             p.state is PortState.PROBING and reports[at.switch].connected for at, p in ports.items()
         ),
     )
@@ -108,6 +109,7 @@ class GlobalView:
         self.hosts = hosts
         self.wiring = Wiring()
         self._loads: dict[int, tuple[SwitchLoad, float]] = {}
+        self._busiest, self._busiest_due_s = 0.0, 0.0
 
     def measure(self, dpid: int, load: SwitchLoad, now_s: float) -> bool:
         """Take in a switch's load. Returns whether it has a flow that the last one had not."""
@@ -123,6 +125,18 @@ class GlobalView:
         """The loads that are recent enough to believe."""
         oldest_s = now_s - _STALE_INTERVALS * max(1.0, config.timers.stats_interval_s)
         return {dpid: load for dpid, (load, at_s) in self._loads.items() if at_s >= oldest_s}
+
+    def has_traffic(self) -> bool:
+        """Whether any ingress last told of traffic."""
+        return any(load.demands or load.flows or load.pins for load, _ in self._loads.values())
+
+    def max_utilization(self, config: NetworkConfig, now_s: float) -> float:
+        """The fullest link's. It is asked for often, so a large network's may be a little old."""
+        if now_s >= self._busiest_due_s:
+            links = self.links(config, self.loads(config, now_s))
+            self._busiest = max((k.load_bps / k.capacity_bps for k in links), default=0.0)
+            self._busiest_due_s = now_s + _BUSIEST_S_PER_LINK * len(self.wiring.peers)
+        return self._busiest
 
     def links(self, config: NetworkConfig, loads: Mapping[int, SwitchLoad]) -> Iterator[Link]:
         """Both directions of every known link, working or not."""
@@ -169,6 +183,15 @@ class GlobalView:
             ),
         )
 
+        @cache
+        def path_of(src: int, label: int, dst: int) -> Path:
+            """Flows on one route share its path, which is then pickled once as well."""
+            path = follow(plans, src, label)
+            whole = all(port in network.links for port in path)
+            if not whole or network.nodes(path)[-1:] != (dst,):
+                return ()
+            return tuple(network.links[port].src for port in path)
+
         edges = set(network.edge_switches)
         classes = {traffic_class.name for traffic_class in config.intent.classes} | {BEST_EFFORT}
         demands, flows, pinned_bps = [], {}, dict[str, float]()
@@ -182,11 +205,7 @@ class GlobalView:
                 if dst in edges and dst != src and name in classes:
                     # The ingress may have been given a new plan since it measured.
                     placed = plans[src].flows.get(key) if src in plans else None
-                    path = follow(plans, src, placed.label if placed else label)
-                    if not all(p in network.links for p in path) or network.nodes(path)[-1:] != (
-                        dst,
-                    ):
-                        path = ()
+                    path = path_of(src, placed.label if placed else label, dst)
                     flows[key] = Flow(
                         key, src, dst, rate_bps, path, name, age_s + late_s, byte_count
                     )

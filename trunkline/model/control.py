@@ -13,10 +13,6 @@ from trunkline.model.tables import Tables
 from trunkline.model.topology import Host, Port
 from trunkline.model.traffic import FlowKey
 
-#: Each side sends at least this often, and gives the other up after this many silent intervals.
-HEARTBEAT_S = 0.25
-MISSED_HEARTBEATS = 6
-
 
 class PortKind(StrEnum):
     """What a port leads to."""

@@ -18,7 +18,7 @@ from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from trunkline.controller.openflow import entries
-from trunkline.controller.openflow.entries import Command, Counted
+from trunkline.controller.openflow.entries import Command, Counted, split
 from trunkline.controller.openflow.messages import (
     PROTOCOL,
     PacketIn,
@@ -53,6 +53,7 @@ _MULTIPART_BODY = ofp.OFP_MULTIPART_REPLY_SIZE
 _NO_GENERATION = 2**64 - 1
 _ECHO = serialize(parser.OFPEchoRequest(PROTOCOL))
 _BARRIER = serialize(parser.OFPBarrierRequest(PROTOCOL))
+_PORT_COUNTERS = serialize(parser.OFPPortStatsRequest(PROTOCOL, 0, ofp.OFPP_ANY))
 _INCOMPATIBLE = serialize(
     parser.OFPErrorMsg(PROTOCOL, ofp.OFPET_HELLO_FAILED, ofp.OFPHFC_INCOMPATIBLE, b"need 1.3")
 )
@@ -172,7 +173,7 @@ class Connection:
 
     async def has_meters(self) -> bool:
         """Whether the switch can limit packets per second with a meter."""
-        request = parser.OFPMeterFeaturesStatsRequest(PROTOCOL, 0)
+        request = serialize(parser.OFPMeterFeaturesStatsRequest(PROTOCOL, 0))
         try:
             return any(await self._records(request, lambda body: [offers_meters(body)]))
         except RefusedError:
@@ -180,7 +181,7 @@ class Connection:
 
     async def meter_drops(self) -> dict[int, int]:
         """How many packets each meter has dropped. Empty if the switch does not say."""
-        request = parser.OFPMeterStatsRequest(PROTOCOL, 0, ofp.OFPM_ALL)
+        request = serialize(parser.OFPMeterStatsRequest(PROTOCOL, 0, ofp.OFPM_ALL))
         try:
             return dict(await self._records(request, read_meter_drops))
         except RefusedError:
@@ -188,12 +189,12 @@ class Connection:
 
     async def ports(self) -> list[PortDescription]:
         """The switch's physical ports."""
-        return await self._records(parser.OFPPortDescStatsRequest(PROTOCOL, 0), read_ports)
+        request = serialize(parser.OFPPortDescStatsRequest(PROTOCOL, 0))
+        return await self._records(request, read_ports)
 
     async def port_counters(self) -> list[PortCounters]:
         """The counters of every port."""
-        request = parser.OFPPortStatsRequest(PROTOCOL, 0, ofp.OFPP_ANY)
-        return await self._records(request, read_port_counters)
+        return await self._records(_PORT_COUNTERS, read_port_counters)
 
     async def rules(self, table: int = ofp.OFPTT_ALL) -> list[Counted]:
         """The rules of one table or of all, with their counters."""
@@ -257,9 +258,9 @@ class Connection:
             seen = parse(replies[0]).generation_id
         self.epoch = 0 if seen == _NO_GENERATION else seen
 
-    async def _records(self, request: Any, read: Callable[[bytes], Iterable[_T]]) -> list[_T]:
+    async def _records(self, request: bytes, read: Callable[[bytes], Iterable[_T]]) -> list[_T]:
         records: list[_T] = []
-        for index, reply in enumerate(await self._ask(serialize(request))):
+        for index, reply in enumerate(await self._ask(request)):
             if index:
                 await asyncio.sleep(0)
             with self._reading():
@@ -267,7 +268,7 @@ class Connection:
         return records
 
     async def _decoded(self, request: Any, decode: Callable[[bytes], _T]) -> list[_T]:
-        return await self._records(request, lambda body: map(decode, entries.split(body)))
+        return await self._records(serialize(request), lambda body: map(decode, split(body)))
 
     async def _ask(self, message: bytes) -> list[bytes]:
         if self._ended is not None:

@@ -161,6 +161,13 @@ def _field_layout(name: str, masked: bool) -> tuple[int, bytes, int]:
     return int.from_bytes(data[:4]), bytes(data[: -size * (1 + masked)]), size
 
 
+#: By its header, each standard field's name and size, and whether it has a mask.
+_USUAL_FIELDS = {
+    _field_layout(field.name, masked)[1]: (field.name, field.type.size, masked)
+    for field in ofp.oxm_types
+    if isinstance(field.num, int)
+    for masked in (False, True)
+}
 #: The argument of an action or of a meter instruction, and those of a write of metadata.
 _NUMBER, _VALUE_AND_MASK = struct.Struct("!4xI"), struct.Struct("!8xQQ")
 _LENGTH = struct.Struct("!H")
@@ -199,6 +206,16 @@ def read_match(match: bytes) -> Match:
 
 
 def _read_field(data: bytes, offset: int) -> tuple[Field, int]:
+    start = offset + 4
+    if (usual := _USUAL_FIELDS.get(data[offset:start])) is not None:
+        name, size, masked = usual
+        if (end := start + size * (1 + masked)) <= len(data):
+            mask = int.from_bytes(data[start + size : end]) if masked else None
+            return Field(name, int.from_bytes(data[start : start + size]), mask), end - offset
+    return _parse_field(data, offset)
+
+
+def _parse_field(data: bytes, offset: int) -> tuple[Field, int]:
     try:
         number, value, mask, length = ofp.oxm_parse(data, offset)
     except AssertionError:

@@ -14,7 +14,8 @@ _K = TypeVar("_K", bound=Hashable)
 _V = TypeVar("_V")
 
 #: A result is kept for at least this long after its last use: longer than from audit to audit.
-GENERATION_S = 15.0
+#: Audits of large tables come less often, so each result adds a little.
+GENERATION_S, _S_PER_RESULT = 15.0, 0.002
 _MAX_GENERATION = 1 << 19
 
 
@@ -27,7 +28,8 @@ class Recent(dict[_K, _V]):
         self._begun_s = monotonic()
 
     def __missing__(self, key: _K) -> _V:
-        if monotonic() - self._begun_s > GENERATION_S or len(self) >= _MAX_GENERATION:
+        lasts_s = GENERATION_S + _S_PER_RESULT * len(self)
+        if monotonic() - self._begun_s > lasts_s or len(self) >= _MAX_GENERATION:
             self._older, self._begun_s = dict(self), monotonic()
             self.clear()
         self[key] = value = self._older.pop(key) if key in self._older else self._compute(key)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from trunkline.model.forwarding import Label, PlanChange, SwitchPlan
 from trunkline.rpc.convert import to_proto
 from trunkline.rpc.v1 import forwarding_pb2 as pb
+from trunkline.runtime.tasks import Pausing
 
 
 class EncodedStep(NamedTuple):
@@ -24,7 +25,9 @@ class StepEncoder:
     def __init__(self) -> None:
         self._labels: dict[int, dict[int, bytes]] = {}
 
-    def encode(self, old: Mapping[int, SwitchPlan], new: Mapping[int, SwitchPlan]) -> EncodedStep:
+    def encode(
+        self, old: Mapping[int, SwitchPlan], new: Mapping[int, SwitchPlan]
+    ) -> Pausing[EncodedStep]:
         """Encode the step from the ``old`` plans to the ``new`` ones."""
         step = EncodedStep({}, {})
         for dpid, plan in new.items():
@@ -42,6 +45,7 @@ class StepEncoder:
                 plan=pb.SwitchPlan.FromString(b"".join((rest, *changed.values()))),
                 removed_labels=change.removed_labels,
             )
+            yield
         return step
 
 

@@ -46,7 +46,7 @@ class Rollout:
         return [d for d in among if d not in self._standings or not self._standings[d].confirmed]
 
     def stepper(self, goal: Goal, conditions: Conditions) -> Stepper:
-        """What works out the next step. It may run in another thread, but only one at a time."""
+        """What works out the next step. Reports may come in meanwhile, but no other step."""
         if self._lost_labels:
             self._lost_labels = False
             self._progress.start_over()

@@ -25,6 +25,7 @@ from trunkline.model.forwarding import (
     SwitchPlan,
 )
 from trunkline.model.topology import Port
+from trunkline.runtime.tasks import Pausing
 
 #: An unused label stays this long, for the packets that are still in queues.
 LINGER_S = 1.5
@@ -129,14 +130,19 @@ class Stepper:
         }
         self._edited: dict[int, dict[int, Label]] = {}
 
-    def step(self, resend: Collection[int] = ()) -> Step:
+    def step(self, resend: Collection[int] = ()) -> Pausing[Step]:
         """The next step. Switches in ``resend`` get a new version even if nothing has changed."""
         progress = self._progress
         progress.aim(self._goal)
-        progress.pending = {
-            name: node for name, node in progress.pending.items() if not self._place(name, node)
-        }
-        plans = {dpid: self._ingress(dpid) for dpid in self._goal.plans}
+        pending, plans = {}, {}
+        for name, node in progress.pending.items():
+            if not self._place(name, node):
+                pending[name] = node
+            yield
+        progress.pending = pending
+        for dpid in self._goal.plans:
+            plans[dpid] = self._ingress(dpid)
+            yield
         arrived = (
             not progress.pending
             and len(progress.turned) == len(plans)
@@ -146,7 +152,7 @@ class Stepper:
                 if dpid in self._conditions.connected
             )
         )
-        tidy = self._collect(plans)
+        tidy = yield from self._collect(plans)
         changed = {}
         for dpid in self._writable:
             plan = self._power(dpid, plans[dpid])
@@ -259,7 +265,7 @@ class Stepper:
             floods=turned(floods, old.floods),
         )
 
-    def _collect(self, plans: Mapping[int, SwitchPlan]) -> bool:
+    def _collect(self, plans: Mapping[int, SwitchPlan]) -> Pausing[bool]:
         """Remove the labels that have lingered unused. Returns whether only the goal's are left."""
         progress, now_s = self._progress, self._conditions.now_s
         if any(not each.confirmed and each.before is None for each in self._standings.values()):
@@ -269,15 +275,16 @@ class Stepper:
             for dpid in self._writable
             for number in self._labels(dpid).keys() - progress.needed[dpid]
         }
-        unused = spare - self._reachable(plans) if spare else spare
+        unused = spare - (yield from self._reachable(plans)) if spare else spare
         progress.unused_since_s = {at: progress.unused_since_s.get(at, now_s) for at in unused}
         for (dpid, number), since_s in progress.unused_since_s.items():
             if now_s - since_s >= LINGER_S:
                 self._meanings(dpid).pop(self._labels(dpid)[number].meaning, None)
                 del self._edit(dpid)[number]
+                yield
         return not unused
 
-    def _reachable(self, plans: Mapping[int, SwitchPlan]) -> set[tuple[int, int]]:
+    def _reachable(self, plans: Mapping[int, SwitchPlan]) -> Pausing[set[tuple[int, int]]]:
         """The labels that a packet may meet, besides the goal's finished ones.
 
         Those lead only to each other, so the search stops at them.
@@ -285,6 +292,7 @@ class Stepper:
         reached = set(self._roots(plans))
         unvisited, needed = list(reached), self._progress.needed
         while unvisited:
+            yield
             dpid, number = unvisited.pop()
             if (standing := self._standings.get(dpid)) is None:
                 continue

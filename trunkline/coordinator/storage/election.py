@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 LEASE_S, LONE_LEASE_S = 2, 30
 #: A leader that cannot reach etcd for this long steps down. That is longer than etcd takes to
 #: replace one of its own members. Safety does not rest on it: every write checks the epoch.
-PATIENCE_S = 5.0
+PATIENCE_S, _FAILURES = 5.0, 4
 _POLL_S = 0.2
 #: After resigning, leave the others time to stand.
 _MODESTY_S = 1.0
@@ -44,7 +44,7 @@ class Election:
         self._ttl_s = LONE_LEASE_S if alone else LEASE_S
         self._lease = 0
         self._epoch = 0
-        self._heard_s = monotonic()
+        self._heard_s, self._failures = monotonic(), 0
 
     async def run(self, lead: Callable[[int], Coroutine[Any, Any, None]]) -> None:
         """Stand for ever, and run ``lead`` with the epoch for as long as each term lasts."""
@@ -72,9 +72,11 @@ class Election:
             await asyncio.sleep(_POLL_S)
 
     async def _hold(self, epoch: int) -> None:
-        while self._epoch == epoch and monotonic() - self._heard_s < PATIENCE_S:
+        while self._epoch == epoch:
             if await self._poll():
                 await asyncio.sleep(_POLL_S)
+            elif self.leader is None:
+                return
             else:
                 await asyncio.sleep(_POLL_S / 4)
 
@@ -88,6 +90,10 @@ class Election:
                 self._lease = lease
             records = await self._etcd.read(ELECTION, QUICK_S)
         except EtcdUnavailableError as error:
+            # A stall of our own adds to the time, but hardly to the count.
+            self._failures += 1
+            if self._failures < _FAILURES:
+                return False
             if monotonic() - self._heard_s > LEASE_S:
                 if not self.trouble:
                     log.warning("etcd does not answer (%s); still trying", error)
@@ -99,7 +105,7 @@ class Election:
             if monotonic() - self._heard_s > PATIENCE_S:
                 self.leader, self.members = None, ()
             return False
-        self._heard_s, self.trouble = monotonic(), ""
+        self._heard_s, self._failures, self.trouble = monotonic(), 0, ""
         leader = records.get(LEADER)
         self.leader, self._epoch = (leader.value.decode(), leader.revision) if leader else (None, 0)
         self.members = tuple(k.removeprefix(_MEMBERS) for k in records if k.startswith(_MEMBERS))

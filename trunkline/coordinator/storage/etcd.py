@@ -15,6 +15,7 @@ from etcd3aio.kv import Compare, KVService, prefix_range_end  # type: ignore[att
 from trunkline.model.config import Address
 from trunkline.rpc.credentials import Credentials
 from trunkline.rpc.refusals import connection_failure
+from trunkline.runtime.tasks import fair_timeout
 
 #: Short, so that a frozen member is passed over well within a lease.
 QUICK_S = 0.6
@@ -130,13 +131,18 @@ class Etcd:
     async def _call(self, request: Callable[[Any], Awaitable[Any]], timeout_s: float) -> Any:
         turn = self._turn
         endpoint = self.endpoints[turn % len(self.endpoints)]
-        client = None
+        client, task = None, asyncio.current_task()
+        assert task is not None
+        cancellations = task.cancelling()
         try:
-            async with asyncio.timeout(timeout_s):
+            async with fair_timeout(timeout_s):
                 client = self._clients.get(endpoint) or await self._connect(endpoint)
                 self._in_use.append(client)
                 response = await request(client)
         except (EtcdError, grpc.RpcError, OSError, asyncio.InvalidStateError) as error:
+            # gRPC drops a cancellation that meets a failed call, and our caller would try again.
+            if task.cancelling() > cancellations:
+                raise asyncio.CancelledError from None
             detail = error.details() if isinstance(error, grpc.aio.AioRpcError) else str(error)
             if "larger than max" in (detail or "") and "eceived" in (detail or ""):
                 raise _TooLargeError(detail) from None
