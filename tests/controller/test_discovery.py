@@ -52,7 +52,7 @@ def link():
 
 def test_two_ports_that_greet_each_other_are_a_link_with_a_measured_round_trip(link):
     assert (link.a.report.peer, link.b.report.peer) == (link.b.port, link.a.port)
-    assert link.a.round_trip_s == pytest.approx(0.004, abs=1e-5)
+    assert link.a.delay_s([(link.now_s, 0.001)]) == pytest.approx(0.0015, abs=1e-5)
 
 
 def test_a_port_is_an_edge_only_after_probing_and_a_link_once_its_neighbour_starts():
@@ -152,3 +152,19 @@ def test_a_cable_that_moves_without_losing_its_carrier_is_found(link):
     link.passing[moved] = link.controlled[moved] = True
     link.run(11)
     assert link.a.report.peer == moved.port
+
+
+def test_a_busy_controller_does_not_take_its_own_queue_for_a_links_delay(link):
+    echoes = [(link.now_s - 0.05, 0.001)]
+    for _ in range(10):
+        link.now_s += 1
+        link.a.hear(link.a.probes_due(link.now_s, 0.5)[0], link.now_s + 0.3)
+        echoes.append((link.now_s, 0.3))
+    assert link.a.delay_s(echoes) == pytest.approx(0, abs=1e-5)
+
+
+def test_a_late_answer_to_a_greeting_is_not_answered():
+    cable = Cable()
+    (greeting,) = cable.a.probes_due(cable.now_s, 0.5)
+    answer = cable.b.hear(greeting, cable.now_s)
+    assert cable.a.hear(answer, cable.now_s + FRESH_S) is None

@@ -1,5 +1,6 @@
 """What the switches do by themselves when links fail."""
 
+from dataclasses import replace
 from itertools import combinations, permutations
 
 import networkx as nx
@@ -13,6 +14,7 @@ from trunkline.coordinator.routing import labelling
 from trunkline.coordinator.routing.detours import Detours
 from trunkline.lab import networks
 from trunkline.model.errors import TrunklineError
+from trunkline.model.topology import Network
 
 
 def is_bridge(blueprint, link):
@@ -81,3 +83,18 @@ def test_when_labels_run_short_backups_go_first_and_then_the_plan_is_refused(mon
     monkeypatch.setattr(labelling, "LABEL_BUDGET", 3)
     with pytest.raises(TrunklineError, match=r"needs \d+ labels at switch \d+, and 3 fit"):
         net.aim()
+
+
+def test_noise_in_delays_moves_no_backup_but_a_real_change_does():
+    net, remembered = Simulation(networks.multitrunk()), Detours()
+
+    def goal(delay_s):
+        situation = net.situation()
+        links = (
+            replace(link, delay_s=delay_s) if {link.src.switch, link.dst.switch} == {2, 5} else link
+            for link in situation.network.links.values()
+        )
+        network = Network.of(situation.network.switches.values(), links)
+        return labelling.label_plan(replace(situation, network=network), net.plan, remembered)
+
+    assert goal(0.0039) == goal(0.0041) != goal(0.02)

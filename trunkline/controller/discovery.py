@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 import secrets
 from collections import deque
+from collections.abc import Iterable
 
 from trunkline.controller.probes import Probe, ProbeKind
 from trunkline.model.control import PortKind, PortReport, PortState
@@ -57,13 +58,21 @@ class PortDiscovery:
         self._due_s = 0.0
         self._held_until_s = 0.0
         self._failures_s: deque[float] = deque(maxlen=8)
-        self._round_trips_s: deque[float] = deque(maxlen=_DELAY_SAMPLES)
+        self._pings: deque[tuple[int, float]] = deque(maxlen=_DELAY_SAMPLES)
         self._missed: deque[bool] = deque(maxlen=_LOSS_SAMPLES)
 
-    @property
-    def round_trip_s(self) -> float | None:
-        """The shortest recent time of a ping, which is the one that met the fewest queues."""
-        return min(self._round_trips_s, default=None)
+    def delay_s(self, echoes: Iterable[tuple[float, float]]) -> float:
+        """The link's one-way delay, given when each round was sent and how long its echo took.
+
+        The shortest times met the fewest queues. They must be from the same rounds, or a
+        controller that is busy would measure itself.
+        """
+        echoes_s = {_stamp(sent_s): echo_s for sent_s, echo_s in echoes}
+        both = [(ping_s, echoes_s[stamp]) for stamp, ping_s in self._pings if stamp in echoes_s]
+        if not both:
+            return 0.0
+        ping_s, echo_s = map(min, zip(*both, strict=True))
+        return max(0.0, float(ping_s - echo_s) / 2)
 
     @property
     def due_s(self) -> float:
@@ -124,7 +133,8 @@ class PortDiscovery:
             # However late our own stall makes it, an answer to the last ping is no replay.
             if is_ping and (0 <= age_s < FRESH_S or probe.stamp == self._awaited):
                 self._awaited = None
-                self._returned(age_s, now_s)
+                self._pings.append((probe.stamp, age_s))
+                self._returned(now_s)
             return None
         if probe.kind is ProbeKind.PING:
             return None
@@ -133,7 +143,8 @@ class PortDiscovery:
         proven = probe.heard == self.port and 0 <= age_s < FRESH_S
         if proven and self.report.peer != probe.sender:
             self._become(PortKind.LINK, PortState.PROBING, probe.sender)
-        if probe.kind is ProbeKind.ACKNOWLEDGEMENT:
+        # Two controllers that are slow would answer each other's late answers for ever.
+        if probe.kind is ProbeKind.ACKNOWLEDGEMENT or (probe.heard_stamp and not proven):
             return None
         kind = ProbeKind.ACKNOWLEDGEMENT if proven else ProbeKind.GREETING
         return Probe(kind, self.port, _stamp(now_s), probe.sender, probe.stamp)
@@ -147,9 +158,8 @@ class PortDiscovery:
         """Do not hold past failures against the link: it was put to sleep on purpose."""
         self._failures_s.clear()
 
-    def _returned(self, round_trip_s: float, now_s: float) -> None:
+    def _returned(self, now_s: float) -> None:
         self._unanswered = 0
-        self._round_trips_s.append(round_trip_s)
         if self.report.state in (PortState.PROBING, PortState.SILENT):
             repeats = sum(now_s - at_s < FLAP_WINDOW_S for at_s in self._failures_s) - 1
             hold_s = min(FIRST_HOLD_S * 2 ** (repeats - 1), LONGEST_HOLD_S) if repeats > 0 else 0
@@ -168,4 +178,4 @@ class PortDiscovery:
         self.report = self.report._replace(kind=kind, state=state, peer=peer)
         self._unanswered = 0
         self._due_s = 0.0
-        self._round_trips_s.clear()
+        self._pings.clear()

@@ -189,7 +189,7 @@ class Driver:
             if sent:
                 # The next round waits for this, so a switch that stalls misses no probe.
                 await connection.echo()
-                switch.telemetry.add_echo(monotonic() - now_s)
+                switch.telemetry.add_echo(now_s, monotonic() - now_s)
 
     async def _measure(self) -> None:
         switch, connection = self._switch, self._connection

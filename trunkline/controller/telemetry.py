@@ -15,6 +15,9 @@ from trunkline.model.control import FlowLoad, PortLoad, SwitchLoad
 from trunkline.model.forwarding import SwitchPlan, Target
 from trunkline.model.tables import EntryKey
 
+#: More than a link keeps of its pings, since other ports that are in doubt add rounds.
+_ECHOES = 24
+
 
 class Telemetry:
     """The recent samples of one switch."""
@@ -22,11 +25,11 @@ class Telemetry:
     def __init__(self) -> None:
         self._ports: dict[int, tuple[Rate, Rate, Rate]] = {}
         self._rules: dict[EntryKey, Rate] = {}
-        self._echoes_s: deque[float] = deque(maxlen=6)
+        self._echoes: deque[tuple[float, float]] = deque(maxlen=_ECHOES)
 
-    def add_echo(self, round_trip_s: float) -> None:
+    def add_echo(self, sent_s: float, round_trip_s: float) -> None:
         """Take in the time of an echo: the part of a ping's time that is not the link's."""
-        self._echoes_s.append(round_trip_s)
+        self._echoes.append((sent_s, round_trip_s))
 
     def add_ports(self, counters: Iterable[PortCounters], now_s: float) -> None:
         """Take in the counters of all ports."""
@@ -72,8 +75,7 @@ class Telemetry:
     def _port(self, port: PortDiscovery) -> PortLoad:
         rx_packets, rx_bytes, tx_bytes = self._ports[port.port.number]
         # One clock times both the ping and the echo, so no offset between clocks can enter.
-        on_link_s = (port.round_trip_s or 0.0) - min(self._echoes_s, default=0.0)
-        delay_s = max(0.0, on_link_s / 2)
+        delay_s = port.delay_s(self._echoes)
         return PortLoad(
             tx_bytes.per_s * 8, rx_bytes.per_s * 8, rx_packets.per_s, delay_s, port.loss
         )

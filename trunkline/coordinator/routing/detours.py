@@ -16,6 +16,8 @@ from trunkline.model.topology import Link, Network, Port
 
 #: To a detour, this much delay is as bad as one more hop.
 _DELAY_PER_HOP_S = 0.004
+#: A link keeps its cost until its delay is this many hops outside the range of that cost.
+_NOISE = 0.5
 #: If more links than this have appeared, searching afresh is quicker than checking what is known.
 _FEW_LINKS = 16
 
@@ -47,7 +49,8 @@ class Detours:
     def follow(self, network: Network, no_transit: Collection[int]) -> None:
         """Move to another network, and keep the detours that the difference leaves the best."""
         old = self._arcs
-        self._arcs = {port: _arc(link, network.links) for port, link in network.links.items()}
+        links = network.links
+        self._arcs = {port: _arc(link, links, old.get(port)) for port, link in links.items()}
         self._index = {dpid: index for index, dpid in enumerate(network.switches)}
         self._trees: dict[tuple[Port, bool], list[int]] = {}
         self._build(no_transit)
@@ -160,9 +163,12 @@ class Detours:
         }
 
 
-def _arc(link: Link, links: Mapping[Port, Link]) -> _Arc:
+def _arc(link: Link, links: Mapping[Port, Link], known: _Arc | None) -> _Arc:
     """A link costs a hop, its delay, and a fixed trifle that breaks ties alike every time."""
+    hops = 1 + max(link.delay_s, links[link.dst].delay_s) / _DELAY_PER_HOP_S
+    # Noise in a delay must not move the backups of links that have not changed.
+    if known is not None and known.dst == link.dst and -_NOISE < hops - known.cost < 1 + _NOISE:
+        return known
     name = str(min(link.src, link.dst)).encode()
     trifle = int.from_bytes(hashlib.blake2b(name, digest_size=4).digest()) / 2**32 / 1000
-    delay_s = max(link.delay_s, links[link.dst].delay_s)
-    return _Arc(link.src, link.dst, 1 + delay_s // _DELAY_PER_HOP_S + trifle)
+    return _Arc(link.src, link.dst, int(hops) + trifle)

@@ -40,7 +40,7 @@ _V = TypeVar("_V")
 def label_plan(situation: Situation, plan: Plan, detours: Detours | None = None) -> Goal:
     """What every switch should hold for this plan. Backups go first if labels run short.
 
-    Passing the same ``detours`` again saves time, and does not change the result.
+    Passing the same ``detours`` again saves time, and keeps noise in delays from moving backups.
     """
     for protection in (detours or Detours(), None):
         goal = _Labeller(situation, plan, protection).goal()
