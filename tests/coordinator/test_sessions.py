@@ -1,49 +1,76 @@
-"""A session outlasts a busy controller, and new hosts reach it in few messages."""
+"""A session outlasts a busy controller but not a frozen one, and takes few messages for hosts."""
 
 import asyncio
 
 from trunkline.coordinator.sessions import ControlService, Session
 from trunkline.model.config import Address
-from trunkline.model.control import Directive, Hello, Report
+from trunkline.model.control import Directive
 from trunkline.model.topology import Host, Port
-from trunkline.rpc.channels import open_channel, open_server
-from trunkline.rpc.convert import from_proto, to_proto
-from trunkline.rpc.v1 import control_pb2, control_pb2_grpc
+from trunkline.rpc.channels import open_server
+from trunkline.rpc.convert import from_proto
+from trunkline.rpc.v1 import control_pb2_grpc
 from trunkline.runtime.ports import free_port
+
+#: Opens a session, and then neither sends a heartbeat nor lets its event loop run.
+BUSY_CONTROLLER = """
+import asyncio, sys, time
+from trunkline.model.config import Address
+from trunkline.rpc.channels import open_channel
+from trunkline.rpc.v1 import control_pb2, control_pb2_grpc
+
+async def main():
+    async with open_channel(Address("127.0.0.1", int(sys.argv[1]))) as channel:
+        call = control_pb2_grpc.ControlStub(channel).Session()
+        await call.write(control_pb2.Report(hello={"controller": "west-1"}))
+        time.sleep(60)
+
+asyncio.run(main())
+"""
 
 
 class Leader:
+    """Counts the heartbeats that it sends, which are the session's clock."""
+
     def __init__(self):
-        self.left = False
+        self.beats, self.left = 0, None
 
     def join(self, hello):
-        return Session(hello.controller, "store", 1)
+        session = Session(hello.controller, "store", 1)
+        send = session.next
 
-    def hear(self, session, report):
-        pass
+        async def counted():
+            self.beats += 1
+            return await send()
+
+        session.next = counted
+        return session
 
     def leave(self, session):
-        self.left = True
+        self.left = session
 
 
-def test_a_controller_that_is_too_busy_for_heartbeats_keeps_its_session():
-    async def has_left():
+def test_a_controller_keeps_its_session_while_it_is_busy_and_loses_it_once_frozen():
+    async def scenario():
         leader, address = Leader(), Address("127.0.0.1", free_port())
         server = open_server(address)
         control_pb2_grpc.add_ControlServicer_to_server(ControlService(lambda: leader), server)
         await server.start()
+        controller = await asyncio.create_subprocess_exec(
+            sys.executable, "-c", BUSY_CONTROLLER, str(address.port)
+        )
         try:
-            async with open_channel(address) as channel:
-                call = control_pb2_grpc.ControlStub(channel).Session()
-                await call.write(to_proto(Report(Hello("west-1")), control_pb2.Report))
-                # Twice the silence that ends a frozen controller's session.
-                for _ in range(12):
-                    await call.read()
-                return leader.left
+            assert await until(lambda: leader.beats >= 12, 30)
+            assert leader.left is None
+            controller.send_signal(signal.SIGSTOP)
+            assert await until(lambda: leader.left is not None, 30)
+            assert leader.left.timed_out
+            assert leader.beats <= 12 + 10
         finally:
+            controller.kill()
+            await controller.wait()
             await server.stop(0)
 
-    assert not asyncio.run(has_left())
+    asyncio.run(scenario())
 
 
 def test_new_hosts_are_sent_together_but_never_overtake_a_lost_one():

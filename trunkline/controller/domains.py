@@ -14,6 +14,10 @@ from trunkline.model.control import Assignment, Directive, PortKind, PortState, 
 from trunkline.model.directory import Directory
 from trunkline.model.topology import Host, Port
 
+#: New hosts are gathered for this long. Floods reach them meanwhile, and writing to a software
+#: switch in the middle of a host's first exchange would only hold that exchange up.
+_GATHER_S = 0.03
+
 
 class OutOfStepError(Exception):
     """A directive does not follow from the last. A new session sends everything afresh."""
@@ -34,6 +38,7 @@ class Domains:
         #: Whether there is no coordinator to replan, so that repairs are up to us.
         self.orphaned = True
         self._repairs = Repairs()
+        self._newcomers: set[str] = set()
 
     def obey(self, directive: Directive) -> None:
         """Take in what the leader has decided."""
@@ -60,8 +65,15 @@ class Domains:
 
     def found(self, host: Host) -> None:
         """One of our switches has seen a host. We act now; the coordinator has the last word."""
-        self._update_hosts((), [host])
-        self.outbox.host(host, present=True)
+        is_new = self.directory.get(host.mac) is None
+        changed = self.directory.put(host)
+        if is_new and changed == {host.mac}:
+            if not self._newcomers:
+                asyncio.get_running_loop().call_later(_GATHER_S, self._announce_newcomers)
+            self._newcomers.add(host.mac)
+        else:
+            self._hosts_changed(changed)
+            self.outbox.host(host, present=True)
 
     def lost(self, host: Host) -> None:
         """A host of ours is gone."""
@@ -136,8 +148,17 @@ class Domains:
 
     def _update_hosts(self, lost: Iterable[Host], found: Iterable[Host]) -> None:
         changes = [*map(self.directory.remove, lost), *map(self.directory.put, found)]
-        if macs := set[str]().union(*changes):
-            for switch in self.switches.values():
-                if switch.has_edge:
-                    switch.changed_macs |= macs
-                    switch.stale.set()
+        self._hosts_changed(set[str]().union(*changes))
+
+    def _announce_newcomers(self) -> None:
+        macs, self._newcomers = self._newcomers, set()
+        self._hosts_changed(macs)
+        for host in filter(None, map(self.directory.get, macs)):
+            if host.port.switch in self.switches:
+                self.outbox.host(host, present=True)
+
+    def _hosts_changed(self, macs: set[str]) -> None:
+        for switch in self.switches.values() if macs else ():
+            if switch.has_edge:
+                switch.changed_macs |= macs
+                switch.stale.set()

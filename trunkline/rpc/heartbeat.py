@@ -12,7 +12,13 @@ import asyncio
 #: Each side sends a message at least this often.
 HEARTBEAT_S = 0.25
 #: gRPC's options to ping after a missed heartbeat, and to hang up after 1.5 s of silence in all.
-QUICK_PINGS = {"grpc.keepalive_time_ms": 400, "grpc.keepalive_timeout_ms": 1100}
+QUICK_PINGS = {
+    "grpc.keepalive_time_ms": 400,
+    "grpc.keepalive_timeout_ms": 1100,
+    "grpc.http2.ping_timeout_ms": 1100,
+    # These other pings are sent during a large message, and their answers would wait behind it.
+    "grpc.http2.bdp_probe": 0,
+}
 _MISSED_IF_QUIET, _MISSED_IF_STUCK = 4, 60
 
 
