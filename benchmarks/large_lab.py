@@ -13,13 +13,15 @@ import time
 from collections import Counter
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 
 import networkx as nx
 
 from benchmarks.figures import Report
 from benchmarks.live import faults
 from benchmarks.live.options import count
-from benchmarks.live.readings import Reading, print_readings
+from benchmarks.live.pings import busiest, ping_through
+from benchmarks.live.readings import Reading, damage, print_readings
 from trunkline.lab import Lab, networks
 from trunkline.lab.blueprint import Blueprint, Cable
 from trunkline.lab.traffic import Pair
@@ -88,6 +90,17 @@ def run(arguments: argparse.Namespace) -> bool:
             faults.mend(lab)
             faults.spread_masters(lab)
             readings += faults.depose(lab, pair, lab.control.kill, at_most_s=None)
+        print_readings(report, readings)
+
+        report.heading("The busy trunk is cut with the control plane dead: the switches' own floor")
+        readings = []
+        faults.mend(lab)
+        lab.control.kill(*lab.control.names())
+        for pair in pairs:
+            ends = busiest(lab, pair, trunks).ends
+            readings += damage(ping_through(lab, pair, partial(lab.network.link_down, *ends)))
+            lab.network.link_up(*ends)
+            time.sleep(1)  # For the switches to see the carrier.
         print_readings(report, readings)
     return report.holds
 

@@ -1,6 +1,8 @@
 """A session outlasts a busy controller but not a frozen one, and takes few messages for hosts."""
 
 import asyncio
+import signal
+import sys
 
 from trunkline.coordinator.sessions import ControlService, Session
 from trunkline.model.config import Address
@@ -10,6 +12,7 @@ from trunkline.rpc.channels import open_server
 from trunkline.rpc.convert import from_proto
 from trunkline.rpc.v1 import control_pb2_grpc
 from trunkline.runtime.ports import free_port
+from trunkline.runtime.tasks import until
 
 #: Opens a session, and then neither sends a heartbeat nor lets its event loop run.
 BUSY_CONTROLLER = """
