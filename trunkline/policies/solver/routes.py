@@ -14,7 +14,7 @@ from trunkline.model.topology import Path
 from trunkline.model.traffic import BEST_EFFORT
 from trunkline.policies.ecmp import equal_cost_routes
 from trunkline.policies.graph import Graph
-from trunkline.policies.solver.trees import NO_LINK, Forest, Mask
+from trunkline.policies.solver.trees import NO_LINK, Forest, Mask, forks
 
 T = TypeVar("T", Pair, Route)
 Routes = dict[Pair, tuple[Route, ...]]
@@ -24,17 +24,34 @@ def tree_routes(graph: Graph, trees: Forest, wanted: Mask) -> Routes:
     """The routes of the pairs in ``wanted[egress, ingress]``. Trees that agree make one route."""
     routes: Routes = {}
     dpids, head = graph.dpids, graph.head.tolist()
+    size = len(dpids)
+    several = trees.take(np.bincount(trees.egress, minlength=size)[trees.egress] > 1)
+    forked = forks(graph, several)
+
+    def pairs(sources: list[int], egress: int) -> Iterator[Pair]:
+        dst = dpids[egress]
+        return _made(Pair, [(dpids[source], dst, BEST_EFFORT) for source in sources])
+
     for egress in np.flatnonzero(wanted.any(axis=1)).tolist():
         own = np.flatnonzero(trees.egress == egress)
-        sources = np.flatnonzero(wanted[egress]).tolist()
-        pairs = _made(Pair, [(dpids[source], dpids[egress], BEST_EFFORT) for source in sources])
-        paths = [_paths(graph, head, trees.onward[tree].tolist(), sources) for tree in own]
-        if len(own) == 1:
-            alone = _made(Route, [(path, 1.0) for path in paths[0]])
-            routes.update(zip(pairs, zip(alone), strict=True))
-        else:
-            merged = map(_merged, zip(*paths, strict=True), repeat(trees.weight[own].tolist()))
-            routes.update(zip(pairs, merged, strict=True))
+        onward = trees.onward[own].tolist()
+        plain, split = (
+            np.flatnonzero(wanted[egress] & mask).tolist()
+            for mask in (~forked[egress], forked[egress])
+        )
+        first = _paths(graph, head, onward[0], plain + split)
+        alone = _made(Route, zip(first[: len(plain)], repeat(1.0)))
+        routes.update(zip(pairs(plain, egress), zip(alone), strict=True))
+        if split:
+            paths = [first[len(plain) :], *(_paths(graph, head, way, split) for way in onward[1:])]
+            weighted = (
+                _made(Route, zip(each, repeat(weight)))
+                for each, weight in zip(paths, trees.weight[own].tolist(), strict=True)
+            )
+            # In order of path, so that a small change of shares moves few hashed flows.
+            choices = map(tuple, map(sorted, zip(*weighted, strict=True)))
+            merged = choices if len(own) == 2 else map(_merged, choices)
+            routes.update(zip(pairs(split, egress), merged, strict=True))
     return routes
 
 
@@ -59,12 +76,10 @@ def _paths(graph: Graph, head: list[int], onward: list[int], sources: list[int])
     return [known[source] for source in sources]
 
 
-def _merged(paths: tuple[Path, ...], weights: list[float]) -> tuple[Route, ...]:
-    """In order of path, so that a small change of shares moves few hashed flows."""
-    if paths.count(paths[0]) == len(paths):
-        return (Route(paths[0]),)
+def _merged(routes: tuple[Route, ...]) -> tuple[Route, ...]:
+    """Sorted routes, with those of the same path made one."""
     shares: list[tuple[Path, float]] = []
-    for path, weight in sorted(zip(paths, weights, strict=True)):
+    for path, weight in routes:
         if shares and shares[-1][0] == path:
             weight += shares.pop()[1]
         shares.append((path, weight))

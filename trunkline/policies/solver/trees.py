@@ -150,18 +150,23 @@ def mended(graph: Graph, trees: Forest, cost: Floats) -> Forest:
     return Forest(trees.egress, onward, trees.weight)
 
 
-def differing(graph: Graph, one: Forest, other: Forest) -> Mask:
-    """The pairs, ``[egress, ingress]``, whose paths or shares may not be the same in both."""
+def forks(graph: Graph, trees: Forest) -> Mask:
+    """The pairs, ``[egress, ingress]``, that the trees do not all take one and the same way."""
     size = len(graph.dpids)
     model = np.full((size, size), NO_LINK)
-    model[one.egress] = one.onward
+    model[trees.egress] = trees.onward
+    strays = trees.onward != model[trees.egress]
+    tree, ingress = np.nonzero(path_sums(graph.head, trees.onward, strays.astype(float)))
+    forked = np.zeros((size, size), dtype=bool)
+    forked[trees.egress[tree], ingress] = True
+    return forked
+
+
+def differing(graph: Graph, one: Forest, other: Forest) -> Mask:
+    """The pairs, ``[egress, ingress]``, whose paths or shares may not be the same in both."""
     both = one.plus(other)
-    strays = both.onward != model[both.egress]
-    # A pair is certainly the same if every tree of its egress takes it one and the same way...
-    tree, ingress = np.nonzero(path_sums(graph.head, both.onward, strays.astype(float)))
-    differs = np.zeros((size, size), dtype=bool)
-    differs[both.egress[tree], ingress] = True
-    # ...or if its egress has the very same trees as before.
+    differs = forks(graph, both)
+    # A pair whose trees fork is still the same, if its egress has the very same trees as before.
     altered = _signatures(one) ^ _signatures(other)
     differs[np.setdiff1d(both.egress, [egress for egress, _, _ in altered])] = False
     return differs
