@@ -164,7 +164,7 @@ class ControlProcesses:
             *("etcd", "--name=only", f"--data-dir={self.folder / ETCD}"),
             *(f"--listen-client-urls={client}", f"--advertise-client-urls={client}"),
             *(f"--listen-peer-urls={peer}", f"--initial-advertise-peer-urls={peer}"),
-            *(f"--initial-cluster=only={peer}", "--snapshot-count=5000"),
+            *(f"--initial-cluster=only={peer}", "--snapshot-count=1000"),
             f"--listen-metrics-urls=http://{self._address(ETCD, 1)}",
         ]
 

@@ -18,6 +18,7 @@ x-etcd: &etcd
   ETCD_LISTEN_CLIENT_URLS: https://0.0.0.0:2379
   ETCD_LISTEN_PEER_URLS: https://0.0.0.0:2380
   ETCD_ENABLE_GRPC_GATEWAY: "false"
+  ETCD_SNAPSHOT_COUNT: "1000"
   ETCD_CLIENT_CERT_AUTH: "true"
   ETCD_TRUSTED_CA_FILE: /etc/trunkline/ca.crt
   ETCD_CERT_FILE: /etc/trunkline/member.crt

@@ -21,6 +21,8 @@ _PAIRS = [(f"h{n}", f"h{n + 5}") for n in range(1, 6)]
 #: The transfers run for this long. The policy changes on the way, and then has time to settle.
 _TRANSFER_S, _CHANGE_AT_S, _SETTLING_S = 22, 6, 8
 _WARM_UP_S = 1
+#: Transfers start and end this far apart at most, and the last have the trunks to themselves.
+_SKEW_S = 2
 _PINGS_AROUND_FAULT = 250
 
 
@@ -76,7 +78,7 @@ def _balance(lab: Lab) -> None:
     say()
     for policy, window_s in (
         ("shortest", (_WARM_UP_S, _CHANGE_AT_S - _WARM_UP_S)),
-        ("greedy", (_CHANGE_AT_S + _SETTLING_S, _TRANSFER_S)),
+        ("greedy", (_CHANGE_AT_S + _SETTLING_S, _TRANSFER_S - _SKEW_S)),
     ):
         say(f"Throughput under {policy + ':':<9} {format_rate(carried_bps(*window_s))}", "bold")
 

@@ -39,7 +39,7 @@ def status(now: Status) -> RenderableType:
     standbys = ", ".join(name for name in now.coordinators if name != now.leader)
     busiest = f"{now.max_utilization:.0%}"
     if now.lower_bound:
-        busiest += f" (no plan can do better than {now.lower_bound:.0%})"
+        busiest += f" (at the last plan, the best possible was {now.lower_bound:.0%})"
     facts = {
         "leader": f"{now.leader}" + (f" (standby: {standbys})" if standbys else ""),
         "policy": now.policy,

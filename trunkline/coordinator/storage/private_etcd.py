@@ -98,7 +98,7 @@ class PrivateEtcd:
                 *("--initial-advertise-peer-urls", _PEER, "--initial-cluster", f"private={_PEER}"),
                 # Alone, it has only itself to elect, and need not wait a second to do so.
                 *("--heartbeat-interval", "20", "--election-timeout", "100"),
-                *("--enable-grpc-gateway=false", "--snapshot-count", "5000"),
+                *("--enable-grpc-gateway=false", "--snapshot-count", "1000"),
                 stdin=asyncio.subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
