@@ -3,11 +3,13 @@
 The first third of the run is for warming up. A figure is flat if its peak in the last third is
 within a tenth of its peak in the middle third. Peaks, because etcd's size is a sawtooth.
 Its history is first compacted after two minutes, so a run of less than six does not judge it.
+Its memory grows until it holds its last 6,000 writes, which takes about ten.
 """
 
 from __future__ import annotations
 
 import argparse
+import itertools
 import random
 import time
 
@@ -22,6 +24,7 @@ from trunkline.model.errors import InputError
 _HOSTS_PER_S, _FLOWS_PER_S, _LINK_EVENT_S = 5, 50, 3
 #: Hosts that have left are forgotten sooner than by default, so that the numbers level off early.
 _CONFIG = {"timers": {"host_idle": "5s", "audit_interval": "5s"}}
+_FAILING_LINKS = 20
 _FLAT = 1.1
 _ETCD_LEVEL_S = 120
 _SAMPLES, _SHOWN = 60, 12
@@ -76,19 +79,21 @@ def run(arguments: argparse.Namespace) -> bool:
 
 
 def _churn(bed: Testbed, seconds: int) -> list[dict[str, float]]:
-    chance, samples = random.Random(1), list[dict[str, float]]()
+    # Links differ much in what their failure changes, so each third of the run gets the same ones.
+    failing = itertools.cycle(random.Random(1).choices(bed.network.links, k=_FAILING_LINKS))
+    samples: list[dict[str, float]] = []
     down: Cable | None = None
     began_s = time.monotonic()
     for second in range(1, seconds + 1):
-        bed.add_hosts(_HOSTS_PER_S)
-        bed.fabric.leave(bed.hosts[:_HOSTS_PER_S])
-        del bed.hosts[:_HOSTS_PER_S]
         bed.open_flows(_FLOWS_PER_S)
         if second % _LINK_EVENT_S == 0:
-            link = down or chance.choice(bed.network.links)
+            link = down or next(failing)
             bed.fabric.set_link(link, up=down is not None)
             down = None if down else link
-        time.sleep(max(0.0, began_s + second - time.monotonic()))
+        for hosts_left in reversed(range(_HOSTS_PER_S)):
+            bed.add_hosts(1)
+            bed.fabric.leave([bed.hosts.pop(0)])
+            time.sleep(max(0.0, began_s + second - hosts_left / _HOSTS_PER_S - time.monotonic()))
         if second * _SAMPLES // seconds > len(samples):
             samples.append(sample := _sample(bed))
             if len(samples) == 1:

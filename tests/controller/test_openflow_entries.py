@@ -13,10 +13,11 @@ from benchmarks.emulated.switch import EmulatedSwitch
 from tests.controller.damage import damaged, with_each_word_spoilt
 from tests.simulation import Simulation
 from tests.strategies import blueprints
+from trunkline.controller import recent
 from trunkline.controller.compiler import ingress, ports
 from trunkline.controller.compiler.hosts import host_rules
 from trunkline.controller.compiler.intent import intent_entries
-from trunkline.controller.openflow import entries, recent
+from trunkline.controller.openflow import entries
 from trunkline.controller.openflow.entries import Command, encode
 from trunkline.controller.openflow.messages import PROTOCOL, serialize
 from trunkline.model.control import PortKind, PortReport, PortState

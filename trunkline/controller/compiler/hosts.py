@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import lru_cache
 
 from trunkline.controller.compiler.actions import onward, output, set_field
+from trunkline.controller.recent import Recent
 from trunkline.dataplane import headers
 from trunkline.dataplane.headers import ip_number, ip_version, mac_number, match
 from trunkline.dataplane.pipeline import DST_SEGMENT, EGRESS, LEARN, QUESTION, Table, egress_number
@@ -17,7 +17,7 @@ _MULTICAST = 0x0100_0000_0000
 
 def host_rules(dpid: int, host: Host, segment: int) -> tuple[Rule, ...]:
     """What the switch ``dpid`` needs in order to reach a host."""
-    everywhere = _rules_everywhere(host, segment)
+    everywhere = _EVERYWHERE[host, segment]
     if host.port.switch != dpid:
         return everywhere
     mac, port = mac_number(host.mac), host.port.number
@@ -28,9 +28,8 @@ def host_rules(dpid: int, host: Host, segment: int) -> tuple[Rule, ...]:
     )
 
 
-# Cached so that all the switches of a controller share one copy of these rules.
-@lru_cache(maxsize=1 << 15)
-def _rules_everywhere(host: Host, segment: int) -> tuple[Rule, ...]:
+def _rules_everywhere(member: tuple[Host, int]) -> tuple[Rule, ...]:
+    host, segment = member
     mac = mac_number(host.mac)
     where = EGRESS(egress_number(host.port.switch)) | DST_SEGMENT(segment)
     steering = (rule for address in host.addresses for rule in _steering(address, mac))
@@ -51,3 +50,7 @@ def _steering(address: str, mac: int) -> Iterator[Rule]:
         question = match(**headers.NEIGHBOUR_QUESTION, eth_dst=multicast, ipv6_nd_target=target)
     steer = onward(Table.RESOLVE, 20, question, LEARN(1) | QUESTION(1))
     yield steer._replace(actions=(set_field("eth_dst", mac),))
+
+
+# So that all the switches of a controller share one copy of these rules.
+_EVERYWHERE = Recent(_rules_everywhere)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from os_ken.ofproto import ofproto_v1_3 as ofp
 
-from trunkline.controller.openflow.recent import Recent
+from trunkline.controller.recent import Recent
 from trunkline.model.tables import (
     Action,
     Bucket,
