@@ -143,4 +143,5 @@ async def _kill(worker: asyncio.subprocess.Process) -> None:
     with contextlib.suppress(ProcessLookupError):
         # The whole group: a plug-in's own children would keep the pipes open.
         os.killpg(worker.pid, signal.SIGKILL)
-    await worker.wait()
+    # Waiting ends only with the pipes, and one that is full of an unread answer never would.
+    await worker.communicate()

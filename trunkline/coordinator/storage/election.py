@@ -82,13 +82,15 @@ class Election:
 
     async def _poll(self) -> bool:
         """Keep our lease alive, and see who leads. Returns whether etcd answered."""
+        # The first try passes a frozen member over quickly. Later ones allow for a slow machine.
+        timeout_s = QUICK_S * min(1 + self._failures, _FAILURES)
         try:
-            if not self._lease or not await self._etcd.renew(self._lease):
+            if not self._lease or not await self._etcd.renew(self._lease, timeout_s):
                 await check_format(self._etcd)
                 lease = await self._etcd.grant(self._ttl_s)
                 await self._etcd.write({_MEMBERS + self._name: b""}, lease=lease)
                 self._lease = lease
-            records = await self._etcd.read(ELECTION, QUICK_S)
+            records = await self._etcd.read(ELECTION, timeout_s)
         except EtcdUnavailableError as error:
             # A stall of our own adds to the time, but hardly to the count.
             self._failures += 1

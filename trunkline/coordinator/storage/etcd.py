@@ -101,7 +101,7 @@ class Etcd:
         """A new lease."""
         return int((await self._call(lambda client: client.lease.grant(ttl_s), _SLOW_S)).ID)
 
-    async def renew(self, lease: int) -> bool:
+    async def renew(self, lease: int, timeout_s: float = QUICK_S) -> bool:
         """Extend a lease. Returns False if it has expired."""
 
         async def once(client: Any) -> Any:
@@ -113,7 +113,7 @@ class Etcd:
             finally:
                 call.cancel()
 
-        return bool((await self._call(once, QUICK_S)).TTL > 0)
+        return bool((await self._call(once, timeout_s)).TTL > 0)
 
     async def revoke(self, lease: int) -> None:
         """End a lease, and with it its keys."""
