@@ -89,6 +89,7 @@ def test_an_address_that_passes_to_another_host_is_found_again(lab):
     lab.traffic.forget_neighbours("h1")
     lab.host("h1").run("ping -c 1 -w 10 10.0.9.9")
     h3 = lab.blueprint.host("h3")
+    eventually(lambda: h3.mac in hosts(lab), "h3 to be learned")
     eventually(lambda: "10.0.9.9" in hosts(lab)[h3.mac].addresses, "h3 to own the address")
 
 
