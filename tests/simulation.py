@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from tests.waiting import at_once
 from trunkline.controller.compiler.sections import SwitchInputs, compile_switch
-from trunkline.coordinator.routing.labelling import label_plan
+from trunkline.coordinator.routing.goal import Goal
+from trunkline.coordinator.routing.labelling import Labelling
 from trunkline.coordinator.routing.rollout import Rollout
 from trunkline.coordinator.routing.stepping import LINGER_S, Conditions
 from trunkline.coordinator.view import GlobalView, wire
@@ -46,6 +47,7 @@ class Simulation:
         self.down = set()
         self.flows = {dpid: {} for dpid in blueprint.switches}
         self.rollout, self.held, self.plan = Rollout({}), {}, Plan()
+        self.labelling, self.goal = Labelling(), Goal()
         self.now_s = 0.0
         self._compiled = {}
         for dpid in blueprint.switches:
@@ -88,7 +90,8 @@ class Simulation:
         """Make a plan, or take this one, the goal of the next steps."""
         situation = self.situation()
         self.plan = plan or make_plan(situation, self.intent.policy, REGISTRY)
-        self.goal = label_plan(situation, self.plan)
+        self.change = self.labelling.change(situation, self.plan, self.goal.serial)
+        self.goal = self.change.applied_to(self.goal)
 
     def step(self):
         """Send the next step. No switch has applied it yet."""

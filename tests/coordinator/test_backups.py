@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from tests.simulation import Simulation
 from tests.strategies import blueprints
 from trunkline.coordinator.routing import labelling
-from trunkline.coordinator.routing.detours import Detours
 from trunkline.lab import networks
 from trunkline.model.errors import TrunklineError
 from trunkline.model.topology import Network
@@ -49,16 +48,6 @@ def test_no_two_link_failures_make_a_loop_or_a_duplicate(blueprint, policy):
                 assert len(ports) == len(set(ports))
 
 
-@settings(max_examples=40)
-@given(blueprints(), st.data())
-def test_remembered_detours_give_the_same_goal_as_a_fresh_search(blueprint, data):
-    net, remembered = Simulation(blueprint), Detours()
-    for link in data.draw(st.lists(st.sampled_from(blueprint.links), min_size=3, max_size=8)):
-        net.down ^= set(link.ends)
-        net.aim()
-        assert labelling.label_plan(net.situation(), net.plan, remembered) == net.goal
-
-
 def test_a_detour_may_leave_by_the_port_that_the_packet_came_in_on():
     net = Simulation(networks.multitrunk(1, 2))
     assert net.paths(net.unicast("h1", "h2")) == {(5, 1, 3, 6)}
@@ -86,7 +75,7 @@ def test_when_labels_run_short_backups_go_first_and_then_the_plan_is_refused(mon
 
 
 def test_noise_in_delays_moves_no_backup_but_a_real_change_does():
-    net, remembered = Simulation(networks.multitrunk()), Detours()
+    net, remembered = Simulation(networks.multitrunk()), labelling.Labelling()
 
     def goal(delay_s):
         situation = net.situation()
@@ -95,6 +84,6 @@ def test_noise_in_delays_moves_no_backup_but_a_real_change_does():
             for link in situation.network.links.values()
         )
         network = Network.of(situation.network.switches.values(), links)
-        return labelling.label_plan(replace(situation, network=network), net.plan, remembered)
+        return remembered.change(replace(situation, network=network), net.plan).goal
 
     assert goal(0.0039) == goal(0.0041) != goal(0.02)

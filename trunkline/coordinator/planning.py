@@ -12,7 +12,7 @@ from trunkline.coordinator import metrics
 from trunkline.coordinator.domains import Domains
 from trunkline.coordinator.mastership import GRACE_S
 from trunkline.coordinator.routing.encoding import StepEncoder
-from trunkline.coordinator.routing.goal import Goal
+from trunkline.coordinator.routing.goal import NO_GOAL, Goal
 from trunkline.coordinator.routing.stepping import Conditions, Step
 from trunkline.coordinator.routing.workers import Job, Solution, Workers
 from trunkline.coordinator.state import State
@@ -76,6 +76,7 @@ class Planning:
             self.solution.pickled if self.solution else b"",
             forget=before is None or before.intent.policy != choice,
             avoid=self._state.avoided(),
+            base=self._goal.serial if self._goal else NO_GOAL,
         )
 
     async def plan_forever(self) -> None:
@@ -188,7 +189,7 @@ class Planning:
         self._tell(trigger, solution, structural=job.relabel)
         self.solution, self._planned = solution, revision
         if solution.goal is not None:
-            self._goal, self.arrived, self.tidy = solution.goal, 0, 0
+            self._goal, self.arrived, self.tidy = solution.goal.applied_to(self._goal), 0, 0
             state.progress.set()
 
     async def _solve(self, job: Job) -> Solution | None:

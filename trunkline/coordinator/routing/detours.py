@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Collection, Mapping
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from trunkline.coordinator.routing.goal import Node, Way, name_of
-from trunkline.model.forwarding import ARRIVED, NO_SEGMENT, Purpose
 from trunkline.model.topology import Link, Network, Port
 
 #: To a detour, this much delay is as bad as one more hop.
@@ -29,9 +28,9 @@ class _Arc(NamedTuple):
 
 
 class _Detour(NamedTuple):
-    """``arcs`` run from the end back to the start. It is ``ideal`` if it avoids all it should."""
+    """``ports`` run from the end back to the start. It is ``ideal`` if it avoids all it should."""
 
-    arcs: tuple[_Arc, ...]
+    ports: tuple[Port, ...]
     cost: float
     ideal: bool
 
@@ -43,12 +42,10 @@ class Detours:
         self._arcs: dict[Port, _Arc] = {}
         self._no_transit: frozenset[int] = frozenset()
         self._found: dict[tuple[Port, int], _Detour] = {}
-        self._to_egress: dict[tuple[Port, int], tuple[Way | None, list[tuple[int, Node]]]] = {}
-        self._nodes: dict[int, tuple[int, Node]] = {}
 
-    def follow(self, network: Network, no_transit: Collection[int]) -> None:
-        """Move to another network, and keep the detours that the difference leaves the best."""
-        old = self._arcs
+    def follow(self, network: Network, no_transit: Collection[int]) -> set[tuple[Port, int]]:
+        """Move to another network. Returns the detours, by port and end, that may now differ."""
+        old, known = self._arcs, self._found
         links = network.links
         self._arcs = {port: _arc(link, links, old.get(port)) for port, link in links.items()}
         self._index = {dpid: index for index, dpid in enumerate(network.switches)}
@@ -61,39 +58,18 @@ class Detours:
         elif gone or new:
             self._found = self._unaffected(gone, new)
         self._no_transit = frozenset(no_transit)
-        self._to_egress = {key: v for key, v in self._to_egress.items() if key in self._found}
-        if gone or new:
-            self._nodes = {n[0]: n for _, nodes in self._to_egress.values() for n in nodes}
+        return set() if known is self._found else known.keys() - self._found.keys()
 
-    def lay(self, port: Port, end: int, label: int, labels: dict[int, Node]) -> Way | None:
-        """Add the labels of a way to ``end`` without ``port``, and return its first hop.
-
-        It avoids the next switch too if it can, and arrives as ``label``.
-        """
-        laid = self._to_egress.get((port, end)) if label == ARRIVED else None
-        if laid is None:
-            way, nodes, name = None, [], label
-            for src, dst, _ in self._detour(port, end).arcs:
-                way = (src.number, dst.switch, name)
-                if src.switch != port.switch:
-                    name = name_of(src.switch, Purpose.DETOUR, NO_SEGMENT, way)
-                    node = (name, (src.switch, Purpose.DETOUR, NO_SEGMENT, ((way, None),)))
-                    nodes.append(self._nodes.setdefault(name, node) if label == ARRIVED else node)
-            laid = way, nodes
-            if label == ARRIVED:
-                self._to_egress[port, end] = laid
-        labels.update(laid[1])
-        return laid[0]
-
-    def _detour(self, port: Port, end: int) -> _Detour:
+    def around(self, port: Port, end: int) -> tuple[Port, ...]:
+        """A way to ``end`` without ``port``, and if possible without the next switch, backwards."""
         if (port, end) not in self._found:
             beyond = self._arcs[port].dst.switch != end
             arcs = self._walk(port, end, avoid_switch=True) if beyond else ()
             ideal = bool(arcs) or not beyond
             arcs = arcs or self._walk(port, end, avoid_switch=False)
             cost = sum(arc.cost for arc in arcs) if arcs else np.inf
-            self._found[port, end] = _Detour(arcs, cost, ideal)
-        return self._found[port, end]
+            self._found[port, end] = _Detour(tuple(arc.src for arc in arcs), cost, ideal)
+        return self._found[port, end].ports
 
     def _walk(self, port: Port, end: int, avoid_switch: bool) -> tuple[_Arc, ...]:
         before, start = self._tree(port, avoid_switch), self._index[port.switch]
@@ -138,29 +114,25 @@ class Detours:
 
     def _unaffected(self, gone: set[_Arc], new: set[_Arc]) -> dict[tuple[Port, int], _Detour]:
         """The detours that have lost no link, and that no new link can shorten."""
-        index, arcs = self._index, self._arcs
-        self._matrix.data = self._costs
-        ends = sorted({index[arc.src.switch] for arc in new})
-        # Costs are the same both ways, so the distance from a switch is the distance to it.
-        rows = dijkstra(self._matrix, indices=ends).tolist() if ends else []
-        distances = dict(zip(ends, rows, strict=True))
-        shortcuts = [
-            (distances[index[arc.src.switch]], arc.cost, distances[index[arc.dst.switch]])
-            for arc in new
-        ]
-        return {
-            (port, end): detour
-            for (port, end), detour in self._found.items()
-            if port in arcs
-            and end in index
-            and arcs[port] not in new
-            and gone.isdisjoint(detour.arcs)
-            and (detour.ideal or not new)
-            and all(
-                to[index[port.switch]] + cost + onward[index[end]] > detour.cost
-                for to, cost, onward in shortcuts
-            )
+        index, lost = self._index, {arc.src for arc in gone}
+        kept = {
+            key: detour
+            for key, detour in self._found.items()
+            if key[0] not in lost and key[1] in index and lost.isdisjoint(detour.ports)
         }
+        if not new:
+            return kept
+        starts = np.array([index[port.switch] for port, _ in kept], dtype=np.intp)
+        ends = np.array([index[end] for _, end in kept], dtype=np.intp)
+        costs = np.array([detour.cost if detour.ideal else np.inf for detour in kept.values()])
+        unbeaten = np.isfinite(costs)
+        self._matrix.data = self._costs
+        for arc in new:
+            # Costs are the same both ways, so the distance from a switch is the distance to it.
+            between = [index[arc.src.switch], index[arc.dst.switch]]
+            to, onward = dijkstra(self._matrix, indices=between)
+            unbeaten &= to[starts] + arc.cost + onward[ends] > costs
+        return dict(compress(kept.items(), unbeaten.tolist()))
 
 
 def _arc(link: Link, links: Mapping[Port, Link], known: _Arc | None) -> _Arc:

@@ -9,8 +9,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path as File
 
-from trunkline.coordinator.routing.detours import Detours
-from trunkline.coordinator.routing.labelling import label_plan
+from trunkline.coordinator.routing.labelling import Labelling
 from trunkline.coordinator.routing.workers import LENGTH_BYTES, Job, Solution, framed
 from trunkline.model.errors import TrunklineError
 from trunkline.model.intent import Intent, PolicyChoice
@@ -26,8 +25,8 @@ from trunkline.runtime.memory import collect_garbage_seldom
 
 #: How many moves an outcome spells out.
 _MOVES_SHOWN = 20
-#: Most detours outlast a change, so a worker keeps them from one plan to the next.
-_DETOURS = Detours()
+#: Most labels outlast a change, so a worker keeps them from one plan to the next.
+_LABELLING = Labelling()
 
 
 def describe(registry: Registry) -> tuple[PolicyView, ...]:
@@ -72,7 +71,7 @@ def solve(registry: Registry, job: Job) -> Solution:
     return Solution(
         pickled,
         replace(plan, routes={}, flows={}, memory=None),
-        label_plan(situation, plan, _DETOURS) if labelled else None,
+        _LABELLING.change(situation, plan, job.base) if labelled else None,
         _outcome(situation, plan),
         tuple(cut_off(situation)) if job.dry_run else (),
         follows_load,

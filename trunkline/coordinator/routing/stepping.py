@@ -100,11 +100,14 @@ class Progress:
         for name in old.labels.keys() - goal.labels.keys():
             self.ready.discard(name)
             self.needed[old.labels[name][0]].discard(self.numbers.pop(name, ARRIVED))
-        self.pending = {
-            name: node
+        pending = [
+            name
             for name, node in goal.labels.items()
             if name in self.pending or old.labels.get(name) != node
-        }
+        ]
+        # A label that is ready waits only for its backups, which may be later in the goal.
+        pending.sort(key=self.ready.__contains__)
+        self.pending = {name: goal.labels[name] for name in pending}
         self.turned = {dpid for dpid in self.turned if old.plans[dpid] == goal.plans.get(dpid)}
 
 

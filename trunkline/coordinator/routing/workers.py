@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from trunkline.coordinator.routing.goal import Goal
+from trunkline.coordinator.routing.goal import NO_GOAL, GoalChange
 from trunkline.model.errors import TrunklineError
 from trunkline.model.intent import PolicyChoice
 from trunkline.model.plan import Plan, Situation
@@ -32,7 +32,8 @@ class Job:
     """A request for a plan. With no ``choice``, the previous plan is only patched.
 
     ``previous`` is a pickled plan, since only a worker can load a plug-in's memory; ``forget``
-    drops that memory. ``relabel`` asks for a goal even if the paths stay the same.
+    drops that memory. ``relabel`` asks for a goal even if the paths stay the same. ``base`` is
+    the serial of the goal that the caller has.
     """
 
     situation: Situation
@@ -42,6 +43,7 @@ class Job:
     avoid: frozenset[int] = frozenset()
     relabel: bool = True
     dry_run: bool = False
+    base: int = NO_GOAL
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Solution:
 
     pickled: bytes
     summary: Plan
-    goal: Goal | None
+    goal: GoalChange | None
     outcome: Outcome
     cut_off: tuple[tuple[int, int], ...]
     follows_load: bool
