@@ -9,8 +9,10 @@ import sys
 from pathlib import Path
 
 import pytest
+import typer
 
 from tests.waiting import eventually
+from trunkline.cli.main import COMMANDS, assemble
 from trunkline.client import Client
 from trunkline.runtime.ports import free_port
 
@@ -92,6 +94,11 @@ def test_status_imports_no_solver(config):
     imported = subprocess.run(command, capture_output=True, text=True).stderr
     assert "trunkline.client" in imported
     assert not re.search(r"\| +(numpy|scipy|highspy|networkx|os_ken)\b", imported)
+
+
+def test_each_command_loads_only_its_own_module():
+    for commands in COMMANDS.values():
+        assert tuple(typer.main.get_group(assemble(commands[0])).commands) == commands
 
 
 def descendants(pid):

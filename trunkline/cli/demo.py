@@ -6,10 +6,11 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+import typer
 from rich.live import Live
 
 from trunkline.cli import screens
-from trunkline.cli.output import console, say
+from trunkline.cli.output import EXPERIMENT_PANEL, console, say
 from trunkline.model.errors import TrunklineError
 from trunkline.model.text import format_rate
 
@@ -25,7 +26,10 @@ _WARM_UP_S = 1
 _SKEW_S = 2
 _PINGS_AROUND_FAULT = 250
 
+app = typer.Typer()
 
+
+@app.command(rich_help_panel=EXPERIMENT_PANEL)
 def demo() -> None:
     """Start two domains in the lab, fill their trunks, break things, and clean up. Needs root."""
     from trunkline.lab import Lab, networks

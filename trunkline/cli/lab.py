@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from trunkline.cli.output import JsonOption, console, print_json, say, table
+from trunkline.cli.output import EXPERIMENT_PANEL, JsonOption, console, print_json, say, table
 from trunkline.model.errors import InputError, TrunklineError
 from trunkline.model.text import format_rate
 from trunkline.model.topology import Port
@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from trunkline.lab import Lab
     from trunkline.lab.blueprint import End
 
-app = typer.Typer(help="Run an emulated network, load it and break it.", no_args_is_help=True)
+_group = typer.Typer(help="Run an emulated network, load it and break it.", no_args_is_help=True)
+app = typer.Typer()
+app.add_typer(_group, name="lab", rich_help_panel=EXPERIMENT_PANEL)
 
 Target = Annotated[
     str, typer.Argument(help="A process, such as west-1, root-1 or etcd-2, or a switch's number.")
@@ -33,7 +35,7 @@ class LinkChange(StrEnum):
     BLACKHOLE = "blackhole"
 
 
-@app.command()
+@_group.command()
 def up(
     network: Annotated[
         str,
@@ -100,7 +102,7 @@ def up(
         say(f"Dashboard: http://{lab.address(lab.status().leader or 'root-1', 'dashboard')}/")
 
 
-@app.command()
+@_group.command()
 def down() -> None:
     """End the lab, and remove all that it made."""
     from trunkline.lab.running import config_of_running_lab
@@ -112,7 +114,7 @@ def down() -> None:
         say("No lab is running.")
 
 
-@app.command()
+@_group.command()
 def status(as_json: JsonOption = False) -> None:
     """Show the lab's processes, hosts, links and faults as they really are."""
     lab = _lab()
@@ -158,7 +160,7 @@ def status(as_json: JsonOption = False) -> None:
     say(f"Configuration and logs: {lab.directory}")
 
 
-@app.command("exec", context_settings={"allow_interspersed_args": False})
+@_group.command("exec", context_settings={"allow_interspersed_args": False})
 def execute(
     where: Annotated[str, typer.Argument(help="A host such as h1, or `switches`.")],
     command: Annotated[list[str], typer.Argument(help="In it, a host's name means its address.")],
@@ -181,7 +183,7 @@ def execute(
     raise typer.Exit(code if code >= 0 else 128 - code)
 
 
-@app.command()
+@_group.command()
 def link(
     a: Annotated[str, typer.Argument(help="A switch, or SWITCH:PORT for one of parallel links.")],
     b: Annotated[str, typer.Argument(help="The other end.")],
@@ -198,7 +200,7 @@ def link(
         (network.link_down if change == LinkChange.DOWN else network.restore)(*ends)
 
 
-@app.command()
+@_group.command()
 def kill(
     target: Target,
     gently: Annotated[bool, typer.Option("--term", help="Send a process SIGTERM.")] = False,
@@ -213,7 +215,7 @@ def kill(
         lab.control.kill(target)
 
 
-@app.command()
+@_group.command()
 def start(target: Target) -> None:
     """Start a process or a switch that was killed. A switch returns with empty tables."""
     lab = _lab()
@@ -223,19 +225,19 @@ def start(target: Target) -> None:
         lab.network.restart_switch(int(target))
 
 
-@app.command()
+@_group.command()
 def freeze(process: Process) -> None:
     """Suspend a process. Its connections stay open."""
     _lab().control.freeze(process)
 
 
-@app.command()
+@_group.command()
 def thaw(process: Process) -> None:
     """Let a frozen process run on."""
     _lab().control.thaw(process)
 
 
-@app.command()
+@_group.command()
 def partition(target: Target) -> None:
     """Cut a process off from everything, or a switch from its controllers."""
     if target.isdecimal():
@@ -244,7 +246,7 @@ def partition(target: Target) -> None:
         _lab().control.partition(target)
 
 
-@app.command()
+@_group.command()
 def heal(target: Target) -> None:
     """End the partition of a process or a switch."""
     if target.isdecimal():
@@ -253,7 +255,7 @@ def heal(target: Target) -> None:
         _lab().control.heal(target)
 
 
-@app.command()
+@_group.command()
 def move(
     host: Annotated[str, typer.Argument(help="Such as h1.")],
     switch: Annotated[int, typer.Argument(help="Its new switch.")],
@@ -262,7 +264,7 @@ def move(
     say(f"{host} is on port {_lab().network.move_host(host, switch).port}.")
 
 
-@app.command("ping-all")
+@_group.command("ping-all")
 def ping_all(ipv6: Annotated[bool, typer.Option("--ipv6", "-6", help="Use IPv6.")] = False) -> None:
     """Send one ping between every pair of hosts. Fails if any is unanswered."""
     if failed := _lab().traffic.ping_all(ipv6=ipv6):
@@ -271,7 +273,7 @@ def ping_all(ipv6: Annotated[bool, typer.Option("--ipv6", "-6", help="Use IPv6."
     say("Every pair of hosts replied.")
 
 
-@app.command()
+@_group.command()
 def traffic(
     flows: Annotated[
         list[str],

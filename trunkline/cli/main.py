@@ -1,47 +1,45 @@
 """Assembles the command, and turns errors into one message and an exit status.
 
-Command modules import heavy packages inside their functions, so that each command pays only for
-what it uses.
+Only the module of the command given is loaded, and it imports heavy packages inside its functions,
+so that each command pays only for what it uses.
 """
 
 from __future__ import annotations
 
 import io
 import sys
+from importlib import import_module
 
 import typer
 
-from trunkline.cli import deployment, explain, intent, lab, operate, processes, show
-from trunkline.cli.demo import demo
-from trunkline.cli.partition import partition
-from trunkline.cli.plan.command import plan
 from trunkline.model.errors import InputError, TrunklineError
 from trunkline.model.text import printable
 from trunkline.runtime.memory import collect_garbage_seldom
 
-app = typer.Typer(
-    help="Several OpenFlow domains as one network that uses every trunk.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-)
-_EXPERIMENT = "Plan and experiment"
-_planning = typer.Typer()
-_planning.command(rich_help_panel=_EXPERIMENT)(demo)
-_planning.command(rich_help_panel=_EXPERIMENT)(plan)
-_planning.command(rich_help_panel=_EXPERIMENT)(partition)
-
-app.add_typer(processes.app)
-app.add_typer(deployment.app)
-app.add_typer(show.app)
-app.add_typer(explain.app)
-app.add_typer(operate.app)
-app.add_typer(intent.app)
-app.add_typer(_planning)
-app.add_typer(lab.app, name="lab", rich_help_panel=_EXPERIMENT)
+#: The modules in the order of the help, and the commands that the ``app`` of each holds.
+COMMANDS = {
+    "processes": ("up", "coordinator", "controller", "check"),
+    "deployment": ("certs", "backup", "restore", "wait"),
+    "show": ("status", "topology", "trunks", "hosts", "flows", "events"),
+    "explain": ("trace", "verify"),
+    "operate": ("handover", "policy"),
+    "intent": ("intent", "pin", "unpin", "apply", "drain", "undrain", "class", "access", "segment"),
+    "demo": ("demo",),
+    "plan.command": ("plan",),
+    "partition": ("partition",),
+    "lab": ("lab",),
+}
 
 
-@app.callback()
+def assemble(command: str = "") -> typer.Typer:
+    """The part of the program that has this command, or all of it if there is no such command."""
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_options)
+    for module in [name for name, own in COMMANDS.items() if command in own] or COMMANDS:
+        app.add_typer(import_module(f"{__package__}.{module}").app)
+    return app
+
+
 def _options() -> None:
     """Several OpenFlow domains as one network that uses every trunk."""
 
@@ -53,7 +51,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="replace")
     collect_garbage_seldom()
     try:
-        app(prog_name="trunkline")
+        assemble(*sys.argv[1:2])(prog_name="trunkline")
     except TrunklineError as error:
         print(f"trunkline: {printable(str(error))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

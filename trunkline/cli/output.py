@@ -15,6 +15,8 @@ from rich.text import Text
 from trunkline.model.plain import plain
 from trunkline.model.text import printable
 
+EXPERIMENT_PANEL = "Plan and experiment"
+
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 
 # In a pipe there is no screen to fit, and a folded line would defeat grep.

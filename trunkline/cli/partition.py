@@ -27,7 +27,10 @@ _COORDINATOR = Address("127.0.0.1", 7400)
 _FIRST_OPENFLOW_PORT = 6653
 _MOST_DOMAINS = _COORDINATOR.port - _FIRST_OPENFLOW_PORT
 
+app = typer.Typer()
 
+
+@app.command(rich_help_panel=output.EXPERIMENT_PANEL)
 def partition(
     topology: Annotated[str, typer.Argument(help=TOPOLOGY_HELP)],
     domains: Annotated[int, typer.Option(min=1, max=_MOST_DOMAINS, help="How many to make.")],

@@ -12,11 +12,14 @@ from typing import Annotated
 import typer
 
 from trunkline.cli.connection import ConfigOption, CoordinatorOption
-from trunkline.cli.output import JsonOption
+from trunkline.cli.output import EXPERIMENT_PANEL, JsonOption
 from trunkline.cli.topology_options import TOPOLOGY_HELP, CapacityOption, EncodingOption
 from trunkline.model.errors import InputError, TrunklineError
 
+app = typer.Typer()
 
+
+@app.command(rich_help_panel=EXPERIMENT_PANEL)
 def plan(
     topology: Annotated[str | None, typer.Argument(help=TOPOLOGY_HELP)] = None,
     demands: Annotated[
