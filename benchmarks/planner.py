@@ -80,9 +80,9 @@ def _beside_the_lp(report: Report, situation: Situation) -> float:
     above = max_utilization(situation, plan) / optimum - 1
     report.figure("above the optimum", 100 * above, "%", at_most=3)
     _describe(report, plan)
-    checked = _timed(lambda: make_plan(situation, PolicyChoice("balanced"), Registry()), 3)[1]
-    report.figure("policy, checked and completed", checked, "s")
-    command = Spread.of(_command(situation.network)[0] for _ in range(3))
+    ready, cold_ready = _timed(lambda: _for_rollout(situation), 3)
+    report.figure("policy, checked and spelt out for a rollout", cold_ready, "s")
+    command = Spread.of(_command(situation.network)[0] for _ in range(5))
     report.figure("trunkline plan", command, "s")
     report.figure("LP / trunkline plan", lp / command, "x", at_least=15)
 
@@ -91,6 +91,11 @@ def _beside_the_lp(report: Report, situation: Situation) -> float:
     ports = draw.sample(list(network.links), FAILURES)
     failed = [replace(situation, network=network.without([port])) for port in ports]
     _replan(report, "a link fails", failed, cold)
+    warm_ready = Spread.of(
+        _timed(lambda each=each: _for_rollout(replace(each, previous=ready)), 1)[1].median
+        for each in failed
+    )
+    report.figure("  checked and spelt out: cold / warm", cold_ready / warm_ready, "x")
     _replan(report, "demands drift", [_drifted(situation, draw) for _ in range(DRIFTS)], cold)
     return lp.median
 
@@ -134,6 +139,10 @@ def _describe(report: Report, plan: Plan) -> None:
 
 def _plan(situation: Situation) -> Plan:
     return balanced.plan(situation, balanced.Options())
+
+
+def _for_rollout(situation: Situation) -> Plan:
+    return make_plan(situation, PolicyChoice("balanced"), Registry())
 
 
 def _gap_percent(situation: Situation, plan: Plan) -> float:

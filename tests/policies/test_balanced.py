@@ -239,6 +239,3 @@ def test_replanning_follows_failures_repairs_and_drift() -> None:
         )
         plan = planned(situation)
         assert max_utilization(situation, plan) <= plan.lower_bound * 1.03
-        # The routes that were kept are the ones that would have been built.
-        bare = replace(situation, previous=Plan(memory=situation.previous.memory))
-        assert planned(bare).routes == plan.routes

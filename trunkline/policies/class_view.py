@@ -11,6 +11,7 @@ from trunkline.model.traffic import BEST_EFFORT, Demand
 from trunkline.policies.drains import islands
 from trunkline.policies.evaluate import unplaced_bps
 from trunkline.policies.graph import Floats, Graph
+from trunkline.policies.route_table import RouteTable
 
 
 def traffic_of(situation: Situation, classes: Collection[str]) -> Situation:
@@ -42,7 +43,7 @@ def previous_of(previous: Plan, traffic_class: str, memory: object) -> Plan:
         own = {Pair(p.src, p.dst): r for p, r in routes.items() if p.traffic_class == traffic_class}
         shared = {pair: r for pair, r in routes.items() if pair.traffic_class == BEST_EFFORT}
         return Plan(routes=shared | own, flows=previous.flows, memory=memory)
-    if any(pair.traffic_class != BEST_EFFORT for pair in routes):
+    if not isinstance(routes, RouteTable) and any(p.traffic_class != BEST_EFFORT for p in routes):
         routes = {pair: r for pair, r in routes.items() if pair.traffic_class == BEST_EFFORT}
     return replace(previous, routes=routes, pins={}, broken_pins={}, memory=memory)
 

@@ -6,10 +6,11 @@ from collections.abc import Collection
 from itertools import combinations
 from typing import NamedTuple
 
-import networkx as nx
+import numpy as np
 
 from trunkline.model.plan import Situation
 from trunkline.model.topology import Network
+from trunkline.policies.graph import pieces
 
 
 class Usable(NamedTuple):
@@ -44,13 +45,12 @@ def cut_off(situation: Situation) -> list[tuple[int, int]]:
 
 def islands(network: Network, no_transit: Collection[int] = ()) -> dict[int, frozenset[int]]:
     """The connected pieces that each switch touches. Two that share one can reach each other."""
-    graph: nx.Graph[int] = nx.Graph()
-    graph.add_nodes_from(dpid for dpid in network.switches if dpid not in no_transit)
+    node = {dpid: node for node, dpid in enumerate(network.switches)}
     ends = [(link.src.switch, link.dst.switch) for link in network.links.values()]
-    graph.add_edges_from((a, b) for a, b in ends if a not in no_transit and b not in no_transit)
-    parts = {min(part): part for part in nx.connected_components(graph)}
-    piece = {dpid: first for first, part in parts.items() for dpid in part}
-    touched = {dpid: {piece.get(dpid, dpid)} for dpid in network.switches}
+    passable = [(node[a], node[b]) for a, b in ends if a not in no_transit and b not in no_transit]
+    tail, head = np.array(passable, dtype=np.intp).reshape(-1, 2).T
+    piece = dict(zip(node, pieces(tail, head, len(node)).tolist(), strict=True))
+    touched = {dpid: {piece[dpid]} for dpid in network.switches}
     for number, (a, b) in enumerate(ends, start=1):
         if a in no_transit and b in no_transit:
             # A link between two such switches is a piece of its own, which leads nowhere else.
@@ -58,4 +58,4 @@ def islands(network: Network, no_transit: Collection[int] = ()) -> dict[int, fro
             touched[b].add(-number)
         elif a in no_transit:
             touched[a].add(piece[b])
-    return {dpid: frozenset(pieces) for dpid, pieces in touched.items()}
+    return {dpid: frozenset(numbers) for dpid, numbers in touched.items()}

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, repeat
-from operator import attrgetter, itemgetter
+from dataclasses import replace
+from itertools import chain, compress, repeat
+from operator import attrgetter, itemgetter, not_
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from trunkline.model.topology import Port
 from trunkline.model.traffic import Demand, Flow
 from trunkline.policies.drains import cut_off
 from trunkline.policies.graph import Floats, Graph
+from trunkline.policies.route_table import RouteTable
 
 __all__ = [
     "carried_bps",
@@ -23,6 +25,7 @@ __all__ = [
     "pairs_of",
     "routes_of",
     "unplaced_bps",
+    "unrouted",
 ]
 
 
@@ -47,6 +50,9 @@ def max_utilization(situation: Situation, plan: Plan) -> float:
 def carried_bps(graph: Graph, situation: Situation, plan: Plan) -> Floats:
     """The load that the situation's traffic puts on each link of ``graph``."""
     placed = [flow for flow in situation.flows if flow.key in plan.flows]
+    if isinstance(table := plan.routes, RouteTable) and not placed and table.ports == graph.ports:
+        pinned_bps = carried_bps(graph, replace(situation, demands=()), Plan(pins=plan.pins))
+        return pinned_bps + table.loads_bps(situation.demands)
     rest_bps = unplaced_bps(situation.demands, placed)
     choices = routes_of(plan, rest_bps)
     routes = list(chain.from_iterable(choices))
@@ -79,6 +85,13 @@ def unplaced_bps(demands: Sequence[Demand], placed: Iterable[Flow]) -> dict[Pair
         # Flows and demands are sampled apart, so the flows can add up to more.
         rest[pair] = max(0.0, rest[pair] - flow.rate_bps)
     return dict(rest)
+
+
+def unrouted(plan: Plan, demands: Sequence[Demand]) -> tuple[Demand, ...]:
+    """The demands that have no route."""
+    if isinstance(plan.routes, RouteTable):
+        return tuple(compress(demands, (~plan.routes.serves(demands)).tolist()))
+    return tuple(compress(demands, map(not_, routes_of(plan, pairs_of(demands)))))
 
 
 def pairs_of(traffic: Iterable[Demand | Flow]) -> Iterator[Pair]:

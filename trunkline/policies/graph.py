@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from itertools import chain
+from itertools import chain, repeat
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import connected_components, depth_first_order, dijkstra
 
 from trunkline.model.plan import Pair, Route
 from trunkline.model.topology import Network, Path
+from trunkline.model.traffic import Demand
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -98,6 +99,25 @@ class Graph:
                     routes[pair] = (Route(path),)
         return routes
 
+    def bridges(self) -> NDArray[np.bool_]:
+        """The links that are the only way between their two ends.
+
+        If each link of a depth-first tree leads only away from the root, a switch can still get
+        back up over any but a bridge (Robbins' theorem).
+        """
+        size = len(self.dpids)
+        both_ways = _adjacency(self.tail, self.head, size)
+        parent = np.full(size, -1)
+        for root in np.unique(pieces(self.tail, self.head, size), return_index=True)[1]:
+            reached, before = depth_first_order(both_ways, root)
+            parent[reached] = before[reached]
+        is_single = np.bincount(self._entry)[self._entry] == 1
+        kept = ~(is_single & (parent[self.tail] == self.head))
+        one_way = _adjacency(self.tail[kept], self.head[kept], size)
+        piece = connected_components(one_way, connection="strong")[1]
+        bridges: NDArray[np.bool_] = piece[self.tail] != piece[self.head]
+        return bridges
+
     def holds(self, path: Path) -> bool:
         """Whether ``path`` is not empty and all of its links are still there."""
         return bool(path) and all(map(self.index.__contains__, path))
@@ -117,6 +137,30 @@ class Graph:
         links, lengths = self.flatten(paths)
         load_bps = np.bincount(links, np.repeat(rates_bps, lengths), len(self.links))
         return load_bps.astype(float)
+
+
+def pieces(tail: Indices, head: Indices, size: int) -> Indices:
+    """For each of ``size`` nodes, the number of its connected piece."""
+    piece: Indices = connected_components(_adjacency(tail, head, size))[1]
+    return piece
+
+
+def _adjacency(tail: Indices, head: Indices, size: int) -> csr_array:
+    ends = tail.astype(np.int32), head.astype(np.int32)
+    return csr_array((np.ones(len(tail)), ends), shape=(size, size))
+
+
+def cells_of(dpids: Sequence[int], demands: Sequence[Demand]) -> Indices:
+    """Each demand's place in a flattened matrix ``[egress, ingress]`` of these switches.
+
+    The matrix has one more row and column, for all other switches.
+    """
+    node, other = {dpid: node for node, dpid in enumerate(dpids)}, len(dpids)
+    dst, src = (
+        np.fromiter(map(node.get, ends, repeat(other)), np.intp, len(demands))
+        for ends in ([demand.dst for demand in demands], [demand.src for demand in demands])
+    )
+    return dst * (other + 1) + src
 
 
 def by_egress(pairs: Iterable[Pair]) -> dict[int, list[Pair]]:

@@ -7,7 +7,7 @@ order of falling priority, on a network that shows what has been taken as ``Link
 from __future__ import annotations
 
 import gc
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import filterfalse
@@ -27,6 +27,7 @@ from trunkline.policies.evaluate import carried_bps, pairs_of
 from trunkline.policies.graph import Floats, Graph, edge_pairs
 from trunkline.policies.pins import resolve_pins
 from trunkline.policies.registry import Registry
+from trunkline.policies.route_table import RouteTable
 from trunkline.policies.runner import run_policy
 
 __all__ = ["make_plan", "usable"]
@@ -91,7 +92,7 @@ class _Planning:
         waiting = [c for c in waiting if c.name == BEST_EFFORT or c.name not in merged]
         pinned_bps = self._reserved_bps.sum()
 
-        routes: dict[Pair, tuple[Route, ...]] = {}
+        routes: Mapping[Pair, tuple[Route, ...]] = {}
         flows: dict[FlowKey, Path] = {}
         notes: list[str] = []
         lower_bounds: list[float] = []
@@ -108,7 +109,8 @@ class _Planning:
             # A bound that rests on how other traffic happened to be routed proves nothing.
             unconditional = self._reserved_bps.sum() == pinned_bps
             plan = plans[name] = self._plan_class(traffic_class, traffic, names, waiting)
-            routes.update(as_class(plan.routes, name))
+            own = as_class(plan.routes, name)
+            routes = {**routes, **own} if routes else own
             flows.update(plan.flows)
             notes += (n if name == BEST_EFFORT else f"class {name}: {n}" for n in plan.notes)
             if unconditional and plan.lower_bound is not None:
@@ -216,6 +218,9 @@ class _Planning:
         fixed: Mapping[Pair, tuple[Route, ...]],
     ) -> Plan:
         """``plan`` with routes for just the pairs that need them, least-hop where it has none."""
+        only_demands = not (self._all_pairs or fixed or traffic.flows)
+        if only_demands and _is_for(plan.routes, traffic.demands):
+            return plan
         network = self._graph.network
         pairs = self._pairs_within((*traffic.demands, *traffic.flows))
         if self._all_pairs and (traffic_class.name == BEST_EFFORT or _is_particular(traffic_class)):
@@ -244,6 +249,15 @@ class _Planning:
             for route in routes:
                 self._needed.update(route.path)
         self._needed.update(*plan.flows.values())
+
+
+def _is_for(routes: object, demands: Sequence[Demand]) -> bool:
+    """Whether these are routes in arrays for just the demands, of which each pair has one."""
+    return (
+        isinstance(routes, RouteTable)
+        and len(routes) == len(demands)
+        and bool(routes.serves(demands).all())
+    )
 
 
 def _is_particular(traffic_class: TrafficClass) -> bool:

@@ -15,13 +15,12 @@ from trunkline.model.plan import Pair, Plan, Route, Situation
 from trunkline.model.topology import Network, Path, Port
 from trunkline.model.traffic import BEST_EFFORT, FlowKey
 from trunkline.policies.drains import islands
-from trunkline.policies.graph import Graph
+from trunkline.policies.graph import Floats, Graph, Indices
+from trunkline.policies.route_table import BATCH, RouteTable
 
 T = TypeVar("T")
 
 _SHARE_TOLERANCE = 1e-6
-#: Paths are checked this many at a time, which bounds the memory that it takes.
-_BATCH = 20_000
 
 
 class InvalidPlanError(Exception):
@@ -37,7 +36,10 @@ def validated(situation: Situation, result: object) -> Plan:
             raise InvalidPlanError(f"{name} is {reprlib.repr(getattr(plan, name))}, not a dict")
     asleep = _asleep(network, plan.asleep)
 
-    routes = dict(plan.routes)
+    awake = Graph(network.without(asleep))
+    table = plan.routes if _is_sound_table(awake, plan.routes) else None
+
+    routes = dict(plan.routes if table is None else {})
     if not _all_plain(network, routes):
         routes = {pair: _routes(network, pair, given) for pair, given in routes.items()}
     ends = list(chain.from_iterable(map(repeat, routes, map(len, routes.values()))))
@@ -51,9 +53,8 @@ def validated(situation: Situation, result: object) -> Plan:
         ends.append(Pair(flows[key].src, flows[key].dst))
         paths.append(path)
 
-    awake = Graph(network.without(asleep))
-    for start in range(0, len(paths), _BATCH):
-        batch = slice(start, start + _BATCH)
+    for start in range(0, len(paths), BATCH):
+        batch = slice(start, start + BATCH)
         if not _all_sound(awake, ends[batch], paths[batch]):
             for owner, pair, path in zip(owners[batch], ends[batch], paths[batch], strict=True):
                 _check_path(network, asleep, owner, pair, path)
@@ -61,7 +62,7 @@ def validated(situation: Situation, result: object) -> Plan:
     if not isinstance(plan.notes, tuple | list):
         raise InvalidPlanError(f"notes is {reprlib.repr(plan.notes)}, not a tuple of strings")
     return Plan(
-        routes=routes,
+        routes=routes if table is None else table,
         flows=dict(plan.flows),
         asleep=asleep,
         lower_bound=None if plan.lower_bound is None else _number(plan.lower_bound, "lower_bound"),
@@ -102,11 +103,25 @@ def _all_plain(network: Network, routes: Mapping[Pair, tuple[Route, ...]]) -> bo
     if set(classes) != {BEST_EFFORT} or _types(chain.from_iterable(routes.values())) != {Route}:
         return False
     given = list(map(itemgetter(1), chain.from_iterable(routes.values())))
-    if _types(given) != {float} or not ((shares := np.array(given)) > 0).all():
-        return False
     counts = np.fromiter(map(len, routes.values()), np.intp)
-    totals = np.add.reduceat(shares, np.cumsum(counts) - counts)
-    return bool((np.abs(totals - 1) <= _SHARE_TOLERANCE).all())
+    return _types(given) == {float} and _add_up(np.array(given), np.cumsum(counts) - counts)
+
+
+def _add_up(shares: Floats, firsts: Indices) -> bool:
+    totals = np.add.reduceat(shares, firsts)
+    return bool((shares > 0).all() and (np.abs(totals - 1) <= _SHARE_TOLERANCE).all())
+
+
+def _is_sound_table(awake: Graph, table: object) -> bool:
+    """Whether these are routes in arrays that pass every check. If not, the tuples tell why."""
+    if not isinstance(table, RouteTable) or not _add_up(table.share, table.firsts):
+        return False
+    node = np.array([awake.node.get(dpid, -1) for dpid in table.dpids], dtype=np.intp)
+    link = np.array([awake.index.get(port, -1) for port in table.ports], dtype=np.intp)
+    return all(
+        _all_joined(awake, node[table.src[routes]], node[table.dst[routes]], link[links], lengths)
+        for routes, links, lengths in table.batches()
+    )
 
 
 def _types(values: Iterable[object]) -> set[type]:
@@ -144,15 +159,20 @@ def _all_sound(awake: Graph, ends: Sequence[Pair], paths: Sequence[Path]) -> boo
         links, lengths = awake.flatten(paths)
     except (KeyError, TypeError):
         return False
-    if not lengths.all():
-        return False
     src = np.array([awake.node[pair.src] for pair in ends])
     dst = np.array([awake.node[pair.dst] for pair in ends])
+    return _all_joined(awake, src, dst, links, lengths)
+
+
+def _all_joined(awake: Graph, src: Indices, dst: Indices, links: Indices, lengths: Indices) -> bool:
+    """Whether each path leads from its ``src`` to its ``dst``, and to no switch twice."""
+    if not lengths.all() or links.min() < 0:
+        return False
     last = np.cumsum(lengths) - 1
     heads = awake.head[links]
     expected_tails = np.roll(heads, 1)
     expected_tails[last - lengths + 1] = src
-    offsets = np.arange(len(paths)) * len(awake.dpids)
+    offsets = np.arange(len(lengths)) * len(awake.dpids)
     visits = np.sort(np.concatenate([offsets + src, np.repeat(offsets, lengths) + heads]))
     return bool(
         (awake.tail[links] == expected_tails).all()

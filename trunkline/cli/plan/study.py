@@ -5,8 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
-from operator import not_
 from typing import NamedTuple
 
 from trunkline.cli.plan.failures import Failure
@@ -17,7 +15,7 @@ from trunkline.model.intent import PolicyChoice
 from trunkline.model.plan import Plan, Route, Situation
 from trunkline.model.topology import Port
 from trunkline.model.traffic import Demand
-from trunkline.policies.evaluate import link_loads, pairs_of, routes_of
+from trunkline.policies.evaluate import link_loads, pairs_of, routes_of, unrouted
 from trunkline.policies.planner import make_plan
 from trunkline.policies.registry import Registry
 
@@ -147,10 +145,10 @@ def _outcome(situation: Situation, choice: PolicyChoice, registry: Registry) -> 
     planning_s = time.perf_counter() - started
     links, loads_bps = situation.network.links, link_loads(situation, plan)
     crossing = [d for d in situation.demands if d.rate_bps > 0 and d.src != d.dst]
-    unrouted = tuple(compress(crossing, map(not_, routes_of(plan, pairs_of(crossing)))))
+    stranded = unrouted(plan, crossing)
     carried_bps = (
         sum(demand.rate_bps for demand in crossing)
-        - sum(demand.rate_bps for demand in unrouted)
+        - sum(demand.rate_bps for demand in stranded)
         + sum(situation.pinned_bps.get(name, 0.0) for name in plan.pins)
     )
     per_bit = 1 / carried_bps if carried_bps > 0 else 0.0
@@ -159,7 +157,7 @@ def _outcome(situation: Situation, choice: PolicyChoice, registry: Registry) -> 
         plan,
         loads_bps,
         {port: load_bps / links[port].capacity_bps for port, load_bps in loads_bps.items()},
-        unrouted,
+        stranded,
         mean_hops=sum(loads_bps.values()) * per_bit,
         mean_delay_s=sum(load * links[port].delay_s for port, load in loads_bps.items()) * per_bit,
         planning_s=planning_s,

@@ -20,7 +20,6 @@ _SHARPNESS = (8.0, 120.0)
 #: The extra hops that the fullest link costs besides, so that equally short paths share the load.
 _SPREAD = 0.3
 _SWEEPS = 9
-_SHIFTS = 2
 
 
 def first_trees(problem: Problem) -> Forest:
@@ -92,17 +91,14 @@ def _shifted(
     slope: Floats,
     length: Floats,
 ) -> Floats:
-    """One egress's weights after some Newton steps. Updates ``load_bps`` and ``pressure``."""
-    for _ in range(_SHIFTS):
-        cost = loads_bps @ (length + pressure * slope)
-        cheap, dear = cost.argmin(), (cost * (weight > 0)).argmax()
-        if cost[dear] <= cost[cheap]:
-            break
+    """One egress's weights after a Newton step. Updates ``load_bps`` and ``pressure``."""
+    cost = loads_bps @ (length + pressure * slope)
+    cheap, dear = cost.argmin(), (cost * (weight > 0)).argmax()
+    if (saving := cost[dear] - cost[cheap]) > 0:
         change_bps = loads_bps[cheap] - loads_bps[dear]
         rise = change_bps * slope
         # Past a rise of 1 in the exponent, the second-order model is no longer to be trusted.
-        curvature = max(pressure @ rise**2, (cost[dear] - cost[cheap]) * max(rise.max(), 1.0))
-        step = min(weight[dear], (cost[dear] - cost[cheap]) / curvature)
+        step = min(weight[dear], saving / max(pressure @ rise**2, saving * max(rise.max(), 1.0)))
         weight[dear] -= step
         weight[cheap] += step
         load_bps += step * change_bps

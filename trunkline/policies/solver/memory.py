@@ -85,7 +85,6 @@ class Memory:
     ``solved_at`` is the links' utilization when the splits were last weighed against an optimum.
     ``rested_at`` is their utilization when steady flows were last found to be best left alone.
     ``demand`` holds the rates and samples of the demands' estimates, on a live network.
-    ``verbatim`` is whether the plan's routes come back as they were made: classes can alter them.
     """
 
     layout: Layout
@@ -97,7 +96,6 @@ class Memory:
     ideal: StoredTrees | None
     demand: tuple[Packed, Packed] | None
     flows: Mapping[FlowKey, FlowRecord]
-    verbatim: bool
 
 
 class Renumbering:
@@ -131,7 +129,7 @@ class Renumbering:
         carried[np.ix_(self._node, self._node)] = values
         return carried[:size, :size]
 
-    def torn_trees(self, stored: StoredTrees) -> Forest:
+    def _torn_trees(self, stored: StoredTrees) -> Forest:
         """The trees, less the links and the egresses that have gone."""
         onward = np.full((len(stored.egress), len(self._graph.dpids) + 1), NO_LINK)
         onward[:, self._node] = np.append(self._link, NO_LINK)[stored.onward]
@@ -140,7 +138,7 @@ class Renumbering:
 
     def optimum(self, stored: StoredTrees, utilization: Floats) -> Optimum:
         """The trees, mended around the links that were fullest. Its bound is yet to be found."""
-        trees = self.torn_trees(stored)
+        trees = self._torn_trees(stored)
         if self.changed:
             heat = utilization / (utilization.max() or 1.0)
             trees = mended(self._graph, trees, 1 + 4 * heat**4)

@@ -16,7 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
-from trunkline.policies.graph import Floats, Graph
+from trunkline.policies.graph import Floats
 from trunkline.policies.solver.descent import descend
 from trunkline.policies.solver.master import Columns, Master, Solution, Step
 from trunkline.policies.solver.problem import Problem
@@ -192,7 +192,7 @@ class _Search:
 
     @cached_property
     def _bridges(self) -> Mask:
-        return _find_bridges(self._problem.graph)
+        return self._problem.graph.bridges()
 
     def _cheapest(self, price: Floats) -> Forest:
         """Each egress's best tree at these prices; of equal ones, the most like its present one."""
@@ -211,14 +211,3 @@ class _Search:
         bound = self._problem.lower_bound(price)
         if bound > self.lower_bound:
             self.lower_bound, self.price = bound, price
-
-
-def _find_bridges(graph: Graph) -> Mask:
-    """The links that are the only way between their two ends."""
-    import networkx as nx
-
-    ends = list(zip(graph.tail.tolist(), graph.head.tolist(), strict=True))
-    bridges: set[tuple[int, int]] = set(
-        nx.bridges(nx.MultiGraph([(a, b) for a, b in ends if a < b]))
-    )
-    return np.array([(a, b) in bridges or (b, a) in bridges for a, b in ends])

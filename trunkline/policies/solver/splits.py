@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress, repeat
-from operator import itemgetter
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,13 +12,13 @@ from scipy.sparse.csgraph import connected_components
 
 from trunkline.model.plan import Pair, Route
 from trunkline.model.traffic import Demand
-from trunkline.policies.graph import Floats, Graph, Indices, edge_pairs
+from trunkline.policies.graph import Floats, Graph, cells_of, edge_pairs
 from trunkline.policies.solver.descent import first_trees
 from trunkline.policies.solver.gain import is_gain
 from trunkline.policies.solver.optimum import Effort, Optimum, optimize
 from trunkline.policies.solver.problem import Problem
 from trunkline.policies.solver.routes import Routes, spread_routes, tree_routes
-from trunkline.policies.solver.trees import Forest, Mask, differing
+from trunkline.policies.solver.trees import Forest, Mask
 
 #: Up to this many edge switches, pairs without traffic are spread over their least-hop routes.
 _SPREAD_SWITCHES = 32
@@ -53,16 +51,10 @@ class Fabric:
         """The routes of the pairs that are not tuned. On a large network the planner adds them."""
         return spread_routes(self.graph, edge_pairs(self.graph.network)) if self.spreads else {}
 
-    def nodes(self, dpids: Iterable[int]) -> Indices:
-        """The switches' numbers. Those that the graph lacks share the one after its last."""
-        return np.fromiter(map(self.graph.node.get, dpids, repeat(len(self.graph.dpids))), np.intp)
-
     def matrix(self, demands: Sequence[Demand]) -> Floats:
         """The rates, ``[egress, ingress]``, less those that have no path."""
         size = len(self.graph.dpids)
-        cell = self.nodes([d.dst for d in demands]) * (size + 1) + self.nodes(
-            [d.src for d in demands]
-        )
+        cell = cells_of(self.graph.dpids, demands)
         rate_bps = np.array([demand.rate_bps for demand in demands], dtype=float)
         total_bps = np.bincount(cell, rate_bps, (size + 1) ** 2).reshape(size + 1, size + 1)
         return np.where(self.connected, total_bps[:size, :size], 0.0)
@@ -156,27 +148,13 @@ class Splits:
             return better
         return replace(self, optimum=replace(better.optimum, trees=start.trees), solved_at=before)
 
-    def routes(self, earlier: Splits, known: Mapping[Pair, tuple[Route, ...]]) -> Routes:
-        """Every route. A pair that goes as it did in ``earlier`` keeps its own from ``known``.
-
-        Building routes takes longer than solving a large network again.
-        """
-        graph, wanted = self.fabric.graph, self.tuned.copy()
-        routes: Routes = {}
-        if self.fabric.spreads:
-            if self.tuned.sum() < self.fabric.connected.sum():
-                routes = dict(self.fabric.spread)
-        elif known and earlier.tuned.any():
-            same = self.tuned & earlier.tuned
-            same &= ~differing(graph, earlier.optimum.trees, self.optimum.trees)
-            dst, src = (self.fabric.nodes(map(itemgetter(end), known)) for end in (1, 0))
-            holds = np.pad(same, (0, 1))[dst, src]
-            wanted[dst[holds], src[holds]] = False
-            routes = dict(known)
-            for pair in compress(known, (~holds).tolist()):
-                del routes[pair]
-        routes.update(tree_routes(graph, self.optimum.trees, wanted))
-        return routes
+    def routes(self) -> Mapping[Pair, tuple[Route, ...]]:
+        """Every route."""
+        tuned = tree_routes(self.fabric.graph, self.optimum.trees, self.tuned)
+        if not self.fabric.spreads:
+            return tuned
+        is_whole = self.tuned.sum() >= self.fabric.connected.sum()
+        return dict(tuned) if is_whole else {**self.fabric.spread, **tuned}
 
     def _optimized(self, problem: Problem, start: Optimum, effort: Effort) -> Splits:
         in_use = np.asarray(problem.demand_bps.any(axis=1))[start.trees.egress]

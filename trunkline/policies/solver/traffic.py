@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from trunkline.model.plan import Plan, Situation
@@ -50,17 +48,17 @@ class Traffic:
         #: Whether a demand has just changed.
         self.is_shifting = bool((self._demand.is_new & (self._demand.rate_bps > 0)).any())
 
-        self._earlier = Splits.untuned(fabric)
+        earlier = Splits.untuned(fabric)
         if memory:
             solved_at = self._carry.per_link(memory.solved_at)
             tuned = self._carry.per_pair(memory.tuned)
-            self._earlier = Splits(
+            earlier = Splits(
                 fabric, self._carry.optimum(memory.splits, solved_at), tuned, solved_at
             )
         #: The links' utilization when a search last left steady flows where they were.
         self.rested_at = memory.rested_at if memory and not self.rewired else None
         #: The splits in force, mended where links have gone.
-        self.splits = self._earlier.covering(self.light_bps)
+        self.splits = earlier.covering(self.light_bps)
 
     def around_bps(self, splits: Splits) -> Floats:
         """The load that heavy flows must be placed around, given these splits."""
@@ -89,14 +87,9 @@ class Traffic:
         elif not bound:
             bound = whole.lower_bound(splits.optimum.price)
 
-        earlier = self._earlier
-        if memory:
-            torn = carry.torn_trees(memory.splits)
-            earlier = replace(earlier, optimum=replace(earlier.optimum, trees=torn))
-        known = self._situation.previous.routes if memory and memory.verbatim else {}
         rates, samples = self._demand
         return Plan(
-            routes=splits.routes(earlier, known),
+            routes=splits.routes(),
             flows=self.heavy.paths(placement) if placement else {},
             # Rounding must not lift the bound above a plan that attains it.
             lower_bound=bound * (1 - 1e-9),
@@ -112,7 +105,6 @@ class Traffic:
                 if self.is_live
                 else None,
                 self.heavy.records(placement),
-                verbatim=not self._situation.intent.classes,
             ),
         )
 

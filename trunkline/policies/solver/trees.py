@@ -148,30 +148,3 @@ def mended(graph: Graph, trees: Forest, cost: Floats) -> Forest:
     detours = cheapest_trees(graph, egresses, cost).onward[row]
     onward[torn] = np.where(whole[torn], onward[torn], detours)
     return Forest(trees.egress, onward, trees.weight)
-
-
-def forks(graph: Graph, trees: Forest) -> Mask:
-    """The pairs, ``[egress, ingress]``, that the trees do not all take one and the same way."""
-    size = len(graph.dpids)
-    model = np.full((size, size), NO_LINK)
-    model[trees.egress] = trees.onward
-    strays = trees.onward != model[trees.egress]
-    tree, ingress = np.nonzero(path_sums(graph.head, trees.onward, strays.astype(float)))
-    forked = np.zeros((size, size), dtype=bool)
-    forked[trees.egress[tree], ingress] = True
-    return forked
-
-
-def differing(graph: Graph, one: Forest, other: Forest) -> Mask:
-    """The pairs, ``[egress, ingress]``, whose paths or shares may not be the same in both."""
-    both = one.plus(other)
-    differs = forks(graph, both)
-    # A pair whose trees fork is still the same, if its egress has the very same trees as before.
-    altered = _signatures(one) ^ _signatures(other)
-    differs[np.setdiff1d(both.egress, [egress for egress, _, _ in altered])] = False
-    return differs
-
-
-def _signatures(trees: Forest) -> set[tuple[int, float, bytes]]:
-    rows = (row.tobytes() for row in trees.onward)
-    return set(zip(trees.egress.tolist(), trees.weight.tolist(), rows, strict=True))
