@@ -42,7 +42,7 @@ _QUICK_ROUNDS = 4
 #: What length costs in a descent: little on the top level or a busy one, more on a quiet one.
 _BUSY_LENGTH, _QUIET_LENGTH = 0.06, 0.25
 #: A descent's trees join the pool from this weight.
-_PROMISING = 0.02
+_PROMISING = 0.005
 #: A link is expected to bind from this part of the level.
 _NEAR = 0.9
 
