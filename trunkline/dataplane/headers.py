@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import ipaddress
+import socket
 from collections.abc import Iterator
-from functools import lru_cache
 
 from trunkline.dataplane.pipeline import Bits
 from trunkline.model.intent import HeaderMatch
@@ -39,10 +39,10 @@ def mac_text(number: int) -> str:
     return number.to_bytes(6).hex(":")
 
 
-@lru_cache(maxsize=1 << 16)
 def ip_number(address: str) -> int:
     """An IP address as a field's value."""
-    return int(ipaddress.ip_address(address))
+    family = socket.AF_INET6 if ip_version(address) == 6 else socket.AF_INET
+    return int.from_bytes(socket.inet_pton(family, address))
 
 
 def ip_version(address: str) -> int:
