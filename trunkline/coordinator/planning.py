@@ -11,6 +11,7 @@ from time import monotonic
 from trunkline.coordinator import metrics
 from trunkline.coordinator.domains import Domains
 from trunkline.coordinator.mastership import GRACE_S
+from trunkline.coordinator.patience import Patience
 from trunkline.coordinator.routing.encoding import StepEncoder
 from trunkline.coordinator.routing.goal import NO_GOAL, Goal
 from trunkline.coordinator.routing.stepping import Conditions, Step
@@ -24,9 +25,6 @@ from trunkline.runtime.tasks import in_turns, until, wait_for
 
 #: News comes in bursts, such as both ends of a link. One plan should answer a whole burst.
 _GATHER_S = 0.01
-#: While ports are being probed more links are about to appear, so a plan waits a little for them,
-#: and a little more for each port: a large network that starts is then planned once.
-_PROBING_S, _PORT_S = 0.5, 0.002
 #: A step waits this long for slow switches, and then goes on with the others.
 _STRAGGLER_S = 1.0
 _TIDY_S = 0.25
@@ -142,14 +140,8 @@ class Planning:
             state.rewire()
 
     async def _let_probing_end(self) -> None:
-        view, began_s, most = self._state.view, monotonic(), 0
-
-        def has_waited_enough() -> bool:
-            nonlocal most
-            most = max(most, view.wiring.probing)
-            return not view.wiring.probing or monotonic() - began_s > _PROBING_S + most * _PORT_S
-
-        await until(has_waited_enough, math.inf)
+        view, patience = self._state.view, Patience()
+        await until(lambda: patience.is_over(view.wiring.probing, monotonic()), math.inf)
 
     def _is_resting(self) -> bool:
         return monotonic() < self._rest_until_s and not self._state.view.has_traffic()

@@ -176,16 +176,19 @@ class Stepper:
         """Find or add the switch's label, and bring its backups up. Returns whether it is done."""
         dpid, purpose, segment, ways = node
         progress = self._progress
+        number, standing = progress.numbers.get(name), self._standings[dpid]
+        if number is not None and number not in standing.holds and dpid not in self._writable:
+            return False
         primaries = [hop for primary, _ in ways if (hop := self._translate(primary))]
         if len(primaries) < len(ways):
             return False
-        if (number := progress.numbers.get(name)) is None:
+        if number is None:
             meaning = Label(purpose, tuple(map(Branch, primaries)), segment)
             if (number := self._number(dpid, meaning)) is None:
                 return False
             progress.numbers[name] = number
             progress.needed[dpid].add(number)
-        standing, old = self._standings[dpid], self._labels(dpid).get(number)
+        old = self._labels(dpid).get(number)
         done = number in standing.holds and all(self._is_ready(dpid, way) for way, _ in ways)
         if done:
             progress.ready.add(name)
