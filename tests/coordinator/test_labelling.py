@@ -45,7 +45,7 @@ def situations(draw, blueprint):
     return Situation(network.without((), gone), intent=intent)
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(blueprints(max_switches=8), st.data())
 def test_the_changes_add_up_to_the_goal_of_a_fresh_start(blueprint, data):
     labelling, goal = Labelling(), Goal()

@@ -24,7 +24,7 @@ def lab(command, status=0):
 
 def lab_here(command):
     """The same without the cost of a new process, for commands that need none."""
-    result = CliRunner().invoke(app, command, catch_exceptions=False)
+    result = CliRunner().invoke(app, f"lab {command}", catch_exceptions=False)
     assert result.exit_code == 0, result.output
     return result.stdout
 

@@ -58,6 +58,8 @@ def tables(lab):
 def test_a_killed_master_is_replaced_by_a_standby_that_rewrites_nothing(lab):
     old = masters(lab)["west"]
     new = other(lab, "controller", old)
+    # A packet to a host that its ingress does not know yet is flooded, and not tracked.
+    known(lab, "h2", "h4")
     transfer = lab.traffic.start_tcp([("h2", "h4")], 60)
     with pinging(lab, "h1", "h2"):
         eventually(lambda: len(lab.client.flows()) == 4, "the transfer's flows to be tracked")
