@@ -3,7 +3,7 @@
 The first third of the run is for warming up. A figure is flat if its peak in the last third is
 within a tenth of its peak in the middle third. Peaks, because etcd's size is a sawtooth.
 Its history is first compacted after two minutes, so a run of less than six does not judge it.
-Its memory grows until it holds its last 6,000 writes, which takes about ten.
+Its memory grows until it holds its last 6,000 writes, which takes about twelve.
 """
 
 from __future__ import annotations
