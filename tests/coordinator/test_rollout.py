@@ -21,6 +21,7 @@ from trunkline.lab.blueprint import Blueprint
 from trunkline.model.forwarding import PlanChange, SwitchPlan, follow
 from trunkline.model.intent import Between, LinkEnd
 from trunkline.model.plan import Pair, Plan, Route
+from trunkline.model.tables import GroupKind
 from trunkline.rpc.convert import from_proto
 from trunkline.rpc.v1 import forwarding_pb2
 
@@ -115,6 +116,32 @@ def test_what_is_sent_and_what_is_stored_both_give_the_switch_its_whole_plan():
             net.apply(dpid)
         net.now_s += LINGER_S
     assert labels_sent
+
+
+def test_a_split_keeps_its_group_while_it_lasts_and_gets_another_when_it_returns():
+    net = Simulation(networks.multitrunk(1, 2), "ecmp")
+    spread = net.plan
+
+    def select_groups(shares):
+        routes = {
+            pair: tuple(
+                Route(route.path, share) for route, share in zip(both, shares, strict=False)
+            )
+            for pair, both in spread.routes.items()
+        }
+        # Placed flows keep every label, so that a split comes back with the same ones.
+        paths = [route.path for both in spread.routes.values() for route in both]
+        flows = {net.flow("h1", "h2", src_port=port): path for port, path in enumerate(paths)}
+        net.converge(Plan(routes, flows))
+        return {group.key for group in net.tables()[5].groups if group.kind is GroupKind.SELECT}
+
+    first = select_groups((0.5, 0.5))
+    assert len(first) == 1
+    assert select_groups((0.2, 0.8)) == first
+    assert select_groups((1.0,)) == set()
+    again = select_groups((0.5, 0.5))
+    assert len(again) == 1
+    assert again != first
 
 
 def test_an_old_label_outlasts_the_packets_that_carry_it():

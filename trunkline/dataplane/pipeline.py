@@ -122,9 +122,13 @@ def failover_group(label: int, branch: int, returning: int) -> int:
     return 1 << 28 | returning << 26 | branch << 12 | label
 
 
-def select_group(lowest_label: int, class_number: int) -> int:
-    """The group that splits one target's traffic. A label leads to one egress only."""
-    return 2 << 28 | class_number << 12 | lowest_label
+def select_group(lowest_label: int, class_number: int, since: int) -> int:
+    """The group that splits one target's traffic. A label leads to one egress only.
+
+    A split that returns gets another number. For some seconds Open vSwitch remembers that a deleted
+    select group drops packets, and goes on dropping for a moment if the same group is added again.
+    """
+    return 2 << 28 | since % 4096 << 16 | class_number << 12 | lowest_label
 
 
 def edge_group(segment: int) -> int:

@@ -84,9 +84,13 @@ class Share(NamedTuple):
 
 
 class Split(NamedTuple):
-    """The routes that an ingress spreads a target's traffic over."""
+    """The routes that an ingress spreads a target's traffic over.
+
+    With several, ``since`` is the step from which the lowest of their labels has been the same.
+    """
 
     shares: tuple[Share, ...]
+    since: int = 0
 
 
 class Placement(NamedTuple):

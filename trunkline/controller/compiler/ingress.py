@@ -43,7 +43,8 @@ def route_entries(plan: SwitchPlan, classes: Mapping[str, int]) -> Iterator[Entr
         else:
             # The push is inside the bucket, because a switch hashes the packet as it finds it.
             buckets = tuple(Bucket(pushing(plan, label), weight) for label, weight in split.shares)
-            number = select_group(min(split.shares).label, classes[target.traffic_class])
+            lowest = min(split.shares).label
+            number = select_group(lowest, classes[target.traffic_class], split.since)
             yield Group(number, GroupKind.SELECT, buckets)
             actions = (to_group(number),)
         priority, wanted = route_key(target, classes)

@@ -244,12 +244,17 @@ class Stepper:
             chosen = ((key, before.get(key) if new is None else new) for key, new in goal.items())
             return {key: value for key, value in chosen if value is not None}
 
-        def split(shares: tuple[Share, ...]) -> Split | None:
+        def split(shares: tuple[Share, ...], before: Split | None) -> Split | None:
             if not all(label in ready for label, _ in shares):
                 return None
-            return Split(tuple(sorted(Share(numbers[label], weight) for label, weight in shares)))
+            shares = tuple(sorted(Share(numbers[label], weight) for label, weight in shares))
+            if len(shares) == 1:
+                return Split(shares)
+            if before and len(before.shares) > 1 and before.shares[0].label == shares[0].label:
+                return Split(shares, before.since)
+            return Split(shares, self._version)
 
-        routes = {target: split(shares) for target, (shares,) in wanted.routes.items()}
+        routes = {t: split(each.shares, old.routes.get(t)) for t, each in wanted.routes.items()}
         flows = {
             key: Placement(egress, numbers[label]) if label in ready else None
             for key, (egress, label) in wanted.flows.items()
