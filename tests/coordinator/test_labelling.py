@@ -68,7 +68,7 @@ def test_the_changes_add_up_to_the_goal_of_a_fresh_start(blueprint, data):
 
 
 def triangles(count):
-    """Triangles in a row, joined by single links. The last one's third link is in no tree."""
+    """Triangles in a row, joined by single links. Each one's third link is in no tree."""
     corners = [(3 * n + 1, 3 * n + 2, 3 * n + 3) for n in range(count)]
     links = [link for a, b, c in corners for link in ((a, b), (a, c), (b, c))]
     links += [(a, a + 3) for a, _, _ in corners[:-1]]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, compress, repeat
+from itertools import chain, compress
 from operator import attrgetter, itemgetter, not_
 
 import numpy as np
@@ -15,7 +15,7 @@ from trunkline.model.topology import Port
 from trunkline.model.traffic import Demand, Flow
 from trunkline.policies.drains import cut_off
 from trunkline.policies.graph import Floats, Graph
-from trunkline.policies.route_table import RouteTable
+from trunkline.policies.route_table import RouteTable, made
 
 __all__ = [
     "carried_bps",
@@ -95,8 +95,8 @@ def unrouted(plan: Plan, demands: Sequence[Demand]) -> tuple[Demand, ...]:
 
 
 def pairs_of(traffic: Iterable[Demand | Flow]) -> Iterator[Pair]:
-    """The pair of each, made without the Python constructor that takes most of the time."""
-    return map(tuple.__new__, repeat(Pair), map(attrgetter(*Pair._fields), traffic))
+    """The pair of each."""
+    return made(Pair, map(attrgetter(*Pair._fields), traffic))
 
 
 def routes_of(plan: Plan, pairs: Iterable[Pair]) -> list[tuple[Route, ...]]:

@@ -163,6 +163,13 @@ def cells_of(dpids: Sequence[int], demands: Sequence[Demand]) -> Indices:
     return dst * (other + 1) + src
 
 
+def rates_by_cell(dpids: Sequence[int], demands: Sequence[Demand]) -> Floats:
+    """The sum of the demands in each place of the matrix of `cells_of`."""
+    rates_bps = np.array([demand.rate_bps for demand in demands], dtype=float)
+    total_bps = np.bincount(cells_of(dpids, demands), rates_bps, (len(dpids) + 1) ** 2)
+    return total_bps.astype(float, copy=False)
+
+
 def by_egress(pairs: Iterable[Pair]) -> dict[int, list[Pair]]:
     """Group pairs by their egress switch, since one search serves all that share it."""
     groups: dict[int, list[Pair]] = defaultdict(list)

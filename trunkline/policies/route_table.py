@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from trunkline.model.plan import Pair, Route
 from trunkline.model.topology import Port
 from trunkline.model.traffic import BEST_EFFORT, Demand
-from trunkline.policies.graph import Floats, Indices, cells_of
+from trunkline.policies.graph import Floats, Indices, cells_of, rates_by_cell
 
 _T = TypeVar("_T", Pair, Route)
 
@@ -80,9 +80,7 @@ class RouteTable(Mapping[Pair, tuple[Route, ...]]):
 
     def loads_bps(self, demands: Sequence[Demand]) -> Floats:
         """The load that these demands put on each of ``ports``."""
-        rates_bps = np.array([demand.rate_bps for demand in demands], dtype=float)
-        by_cell = np.bincount(cells_of(self.dpids, demands), rates_bps, (len(self.dpids) + 1) ** 2)
-        rates_bps = by_cell[self._cells] * self.share
+        rates_bps = rates_by_cell(self.dpids, demands)[self._cells] * self.share
         loads_bps = np.zeros(len(self.ports))
         for routes, links, lengths in self.batches():
             loads_bps += np.bincount(links, np.repeat(rates_bps[routes], lengths), len(self.ports))
@@ -99,7 +97,7 @@ class RouteTable(Mapping[Pair, tuple[Route, ...]]):
         for batch, links, lengths in self.batches():
             hops, ends = tuple(ports[links].tolist()), np.cumsum(lengths).tolist()
             paths = map(hops.__getitem__, map(slice, [0, *ends], ends))
-            routes += _made(Route, zip(paths, self.share[batch].tolist(), strict=True))
+            routes += made(Route, zip(paths, self.share[batch].tolist(), strict=True))
         dpids = np.fromiter(self.dpids, object, len(self.dpids))
         src, dst = (dpids[end[self.firsts]].tolist() for end in (self.src, self.dst))
         # In order of path, so that routes which have not changed compare equal.
@@ -107,9 +105,9 @@ class RouteTable(Mapping[Pair, tuple[Route, ...]]):
             (routes[first],) if last - first == 1 else tuple(sorted(routes[first:last]))
             for first, last in pairwise([*self.firsts.tolist(), len(routes)])
         )
-        return dict(zip(_made(Pair, zip(src, dst, repeat(BEST_EFFORT))), choices, strict=True))
+        return dict(zip(made(Pair, zip(src, dst, repeat(BEST_EFFORT))), choices, strict=True))
 
 
-def _made(kind: type[_T], values: Iterable[tuple[object, ...]]) -> Iterator[_T]:
+def made(kind: type[_T], values: Iterable[tuple[object, ...]]) -> Iterator[_T]:
     """Named tuples without their Python constructor, which takes most of the time of making one."""
     return map(tuple.__new__, repeat(kind), values)

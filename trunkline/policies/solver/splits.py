@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from trunkline.model.plan import Pair, Route
 from trunkline.model.traffic import Demand
-from trunkline.policies.graph import Floats, Graph, cells_of, edge_pairs
+from trunkline.policies.graph import Floats, Graph, edge_pairs, rates_by_cell
 from trunkline.policies.solver.descent import first_trees
 from trunkline.policies.solver.gain import is_gain
 from trunkline.policies.solver.optimum import Effort, Optimum, optimize
@@ -54,9 +54,7 @@ class Fabric:
     def matrix(self, demands: Sequence[Demand]) -> Floats:
         """The rates, ``[egress, ingress]``, less those that have no path."""
         size = len(self.graph.dpids)
-        cell = cells_of(self.graph.dpids, demands)
-        rate_bps = np.array([demand.rate_bps for demand in demands], dtype=float)
-        total_bps = np.bincount(cell, rate_bps, (size + 1) ** 2).reshape(size + 1, size + 1)
+        total_bps = rates_by_cell(self.graph.dpids, demands).reshape(size + 1, size + 1)
         return np.where(self.connected, total_bps[:size, :size], 0.0)
 
 
